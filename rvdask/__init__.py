@@ -1,0 +1,22 @@
+"""Posteriors for Gaia's missing line-of-sight velocities, on a laptop or a Dask cluster."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rvdask.errors import RvdaskError
+
+if TYPE_CHECKING:
+    from rvdask.pipeline import run
+    from rvdask.posteriors.reader import open_posteriors
+
+__version__ = "0.1.0"
+__all__ = ["RvdaskError", "open_posteriors", "run"]
+
+# Imported on first use, so that `--help` is quick and reading posteriors needs no torch.
+_HOMES = {"run": "rvdask.pipeline", "open_posteriors": "rvdask.posteriors.reader"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'rvdask' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Frames, distances and error draws: arrays in, arrays out, and no Dask."""

@@ -1,0 +1,72 @@
+"""Distances from parallaxes, and the quantiles of those too uncertain for a plain Gaussian."""
+
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+
+Array = NDArray[np.float64]
+
+MIN_SIGNAL_TO_NOISE = 5.0
+MIN_PARALLAX_MAS = 0.01
+_GRID_POINTS = 384
+_BLOCK = 512
+
+
+class DistanceSource(IntEnum):
+    STARHORSE = 0
+    PHOTOGEOMETRIC = 1
+    GEOMETRIC = 2
+    PARALLAX = 3
+    WEAK_PARALLAX = 4
+
+
+def from_parallax(
+    parallax: Array, error: Array, *, prior_kpc: float
+) -> tuple[Array, Array, NDArray[np.int8]]:
+    """Distance and its error in kpc, and the DistanceSource, from finite parallaxes in mas."""
+    parallax, error = np.asarray(parallax, float), np.asarray(error, float)
+    weak = parallax < np.maximum(MIN_SIGNAL_TO_NOISE * error, MIN_PARALLAX_MAS)
+    distance = 1 / np.where(weak, 1.0, parallax)
+    spread = error * distance**2
+    low, median, high = weak_parallax_quantiles(
+        parallax[weak], error[weak], np.array([-1.0, 0.0, 1.0]), prior_kpc=prior_kpc
+    ).T
+    distance[weak], spread[weak] = median, (high - low) / 2
+    source = np.where(weak, DistanceSource.WEAK_PARALLAX, DistanceSource.PARALLAX)
+    return distance, spread, source.astype(np.int8)
+
+
+def weak_parallax_quantiles(
+    parallax: Array, error: Array, sigmas: Array, *, prior_kpc: float
+) -> Array:
+    """Posterior distances at the quantiles of a normal's `sigmas`, (stars,) -> (stars, sigmas).
+
+    The prior is an exponentially decreasing space density, r^2 exp(-r / prior_kpc). A parallax
+    without an error has no known weight, which leaves the prior alone.
+    """
+    quantiles = np.empty((len(parallax), len(sigmas)))
+    levels = ndtr(sigmas)
+    for start in range(0, len(parallax), _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        value, sigma = parallax[rows, None], np.where(error[rows] > 0, error[rows], np.inf)[:, None]
+        nearest = np.clip(1 / (np.maximum(value, 0) + 8 * sigma), prior_kpc / 1000, 1e4)
+        nearest = np.minimum(nearest, np.where(value > 0, 0.3 / np.abs(value + 1e-30), np.inf))
+        farthest = 40 * prior_kpc + 20 * nearest
+        log_r = np.linspace(np.log(nearest[:, 0]), np.log(farthest[:, 0]), _GRID_POINTS, axis=1)
+        r = np.exp(log_r)
+        log_density = 3 * log_r - r / prior_kpc - 0.5 * ((1 / r - value) / sigma) ** 2
+        density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
+        cdf = np.cumsum(density, axis=1) - density / 2
+        cdf /= density.sum(axis=1, keepdims=True)
+        quantiles[rows] = np.exp(
+            [np.interp(levels, *star) for star in zip(cdf, log_r, strict=True)]
+        )
+    return quantiles
+
+
+def positive_gaussian_quantiles(distance: Array, error: Array, sigmas: Array) -> Array:
+    """The same quantiles of a Gaussian cut off at zero, (stars,) -> (stars, sigmas)."""
+    above_zero = ndtr(distance / error)[:, None]
+    return distance[:, None] - error[:, None] * ndtri(above_zero * ndtr(-sigmas))

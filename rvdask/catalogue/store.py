@@ -1,0 +1,134 @@
+"""The prepared catalogue as it is stored: Parquet parts in source_id order, and their index."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from upath import UPath
+
+from rvdask.storage import read_json, read_parquet
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+
+
+class Share(IntEnum):
+    """What a star is for."""
+
+    MISSING = 0  # no measured velocity
+    TRAINING = 1
+    TEST = 2
+    CUT = 3  # fell to the training share, but failed a quality cut
+
+
+ERRORS = ("ra_error", "dec_error", "pmra_error", "pmdec_error")
+CORRELATIONS = (
+    "ra_dec_corr",
+    "ra_pmra_corr",
+    "ra_pmdec_corr",
+    "dec_pmra_corr",
+    "dec_pmdec_corr",
+    "pmra_pmdec_corr",
+)
+# Archive units, and kpc. Errors and correlations are zero where unknown, all else NaN. What the
+# archive holds in single precision is kept so, which makes its text and binary forms agree.
+SCHEMA = pa.schema(
+    [("source_id", pa.int64())]
+    + [(name, pa.float64()) for name in ("ra", "dec", "pmra", "pmdec", "parallax", "distance")]
+    + [
+        (name, pa.float32())
+        for name in (
+            *ERRORS,
+            *CORRELATIONS,
+            "parallax_error",
+            "distance_error",
+            "radial_velocity",
+            "radial_velocity_error",
+            "true_radial_velocity",
+            "phot_g_mean_mag",
+        )
+    ]
+    + [("distance_source", pa.int8()), ("share", pa.int8())]
+)
+INDEX = "_parts.json"
+
+
+def further_column(name: str) -> str:
+    """The catalogue's name for a user's further input, which follows SCHEMA's as float32."""
+    return f"input_{name}"
+
+
+@dataclass(frozen=True)
+class Part:
+    """One Parquet file. `counts` has the number of stars of each Share."""
+
+    path: UPath
+    first_id: int
+    last_id: int
+    counts: tuple[int, ...]
+
+    def count(self, shares: Collection[Share] = tuple(Share)) -> int:
+        return sum(self.counts[share] for share in shares)
+
+    def read(
+        self, shares: Collection[Share] = tuple(Share), columns: Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        return self._table(shares, columns).to_pandas(use_threads=False)
+
+    def _table(self, shares: Collection[Share], columns: Sequence[str] | None) -> pa.Table:
+        wanted = [("share", "in", [int(share) for share in shares])]
+        return read_parquet(self.path, columns=columns and list(columns), filters=wanted)
+
+
+@dataclass(frozen=True)
+class Span:
+    """`size` consecutive stars of some shares, `skip` stars into `parts`. Numbered from 0."""
+
+    index: int
+    parts: tuple[Part, ...]
+    shares: tuple[Share, ...]
+    skip: int
+    size: int
+
+    def read(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        table = pa.concat_tables(part._table(self.shares, columns) for part in self.parts)
+        return table.slice(self.skip, self.size).to_pandas(use_threads=False)
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    parts: tuple[Part, ...]
+
+    @classmethod
+    def open(cls, folder: UPath) -> "Catalogue":
+        return cls(
+            tuple(
+                Part(folder / part["name"], part["first_id"], part["last_id"], (*part["counts"],))
+                for part in read_json(folder / INDEX)
+            )
+        )
+
+    def count(self, shares: Collection[Share] = tuple(Share)) -> int:
+        return sum(part.count(shares) for part in self.parts)
+
+    def spans(self, shares: Collection[Share], size: int) -> list[Span]:
+        """The stars of these shares in runs of `size`, wherever the parts happen to end."""
+        parts = [part for part in self.parts if part.count(shares)]
+        edges = np.cumsum([0] + [part.count(shares) for part in parts])
+        spans = []
+        for index, start in enumerate(range(0, edges[-1], size)):
+            stop = min(start + size, int(edges[-1]))
+            first, last = np.searchsorted(edges, [start, stop - 1], side="right") - 1
+            skip = start - int(edges[first])
+            spans.append(Span(index, (*parts[first : last + 1],), (*shares,), skip, stop - start))
+        return spans
+
+    def dataframe(self) -> "dd.DataFrame":
+        """All stars as a lazy Dask dataframe, a partition a part."""
+        import dask.dataframe as dd
+
+        return dd.from_map(Part.read, self.parts, label="read")

@@ -1,0 +1,18 @@
+"""The `rvdask` command. Its modules import the rest of the package only when a command runs."""
+
+import click
+
+from rvdask import __version__
+from rvdask.cli import data, results, stages
+from rvdask.cli.terminal import Commands
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="rvdask")
+def main() -> None:
+    """Posteriors for Gaia's missing line-of-sight velocities. Start with `rvdask demo`."""
+
+
+for module in (stages, results, data):
+    for command in module.COMMANDS:
+        main.add_command(command)

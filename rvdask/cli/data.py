@@ -1,0 +1,5 @@
+"""Commands that make or download a catalogue."""
+
+import click
+
+COMMANDS: list[click.Command] = []

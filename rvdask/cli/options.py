@@ -1,0 +1,58 @@
+"""Options that several commands share, and the settings that they stand for."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from rvdask.config import Config
+
+Decorator = Callable[[Any], Any]
+
+SETTING_OF = {
+    "model": "model.kind",
+    "weights": "model.weights",
+    "stars": "prediction.stars",
+    "samples": "prediction.samples",
+    "seed": "seed",
+    "workers": "cluster.workers",
+    "cluster": "cluster.kind",
+    "scheduler": "cluster.scheduler",
+    "dashboard": "cluster.dashboard",
+}
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+cluster_options = together(
+    click.option(
+        "--config", multiple=True, metavar="NAME_OR_FILE", help="A preset or a TOML settings file."
+    ),
+    click.option("--set", "assignments", multiple=True, metavar="KEY=VALUE", help="One setting."),
+    click.option("--workers", type=int, help="How many workers.  [default: fits the machine]"),
+    click.option(
+        "--cluster", type=click.Choice(["local", "cuda", "slurm"]), help="The cluster to start."
+    ),
+    click.option("--scheduler", metavar="ADDRESS_OR_FILE", help="Join a running Dask cluster."),
+    click.option("--dashboard", metavar="ADDRESS|none", help="[default: 127.0.0.1:8787]"),
+)
+
+
+def config_layers(options: dict[str, Any]) -> list["Config"]:
+    """A command's options for `load_settings`: --config, then --set, then the named options."""
+    from rvdask.config import parse_assignments
+
+    layers = [*options["config"], parse_assignments(options["assignments"])]
+    for option, setting in SETTING_OF.items():
+        if options.get(option) is not None:
+            section, _, key = setting.rpartition(".")
+            layers.append({section: {key: options[option]}} if section else {key: options[option]})
+    return layers

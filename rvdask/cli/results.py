@@ -1,0 +1,5 @@
+"""Commands that read a finished run."""
+
+import click
+
+COMMANDS: list[click.Command] = []

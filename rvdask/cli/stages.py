@@ -1,0 +1,5 @@
+"""Commands that run the stages."""
+
+import click
+
+COMMANDS: list[click.Command] = []

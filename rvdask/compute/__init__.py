@@ -1,0 +1,1 @@
+"""Clusters, devices, task fan-out, progress and the dashboard page."""

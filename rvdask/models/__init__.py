@@ -1,0 +1,1 @@
+"""Networks, losses and samplers, and saving and loading them. No Dask."""

@@ -1,0 +1,1 @@
+"""Predicting, storing, reading and exporting posteriors."""

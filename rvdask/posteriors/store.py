@@ -1,0 +1,184 @@
+"""posteriors.zarr and percentiles.parquet as they are stored, shard by shard."""
+
+import hashlib
+from dataclasses import dataclass
+from enum import IntFlag
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import zarr
+from numpy.typing import NDArray
+from upath import UPath
+from zarr.codecs import BloscCodec
+
+from rvdask.storage import parquet_bytes, read_json, remove, write_bytes, write_json
+
+
+class Flag(IntFlag):
+    OUTSIDE_TRAINING = 1
+    POOR_DISTANCE = 2
+    HAS_VELOCITY = 4
+    DISTANCE_PRIOR = 8
+    INPUT_MISSING = 16
+
+
+FLAG_MEANINGS = {
+    Flag.OUTSIDE_TRAINING: "outside the extent of the training data",
+    Flag.POOR_DISTANCE: "distance uncertain by more than 20%",
+    Flag.HAS_VELOCITY: "has a measured velocity",
+    Flag.DISTANCE_PRIOR: "parallax too weak to invert, so the distance rests on the prior",
+    Flag.INPUT_MISSING: "a further input was missing or wild, and was left out",
+}
+PERCENTILES = (5, 16, 50, 84, 95)
+# Unit and description of each column. Only a mixture ensemble has `epistemic`.
+COLUMNS = {
+    "source_id": ("", "Gaia source identifier"),
+    **{
+        f"q{level:02}": ("km/s", f"{level}th percentile of the line-of-sight velocity")
+        for level in PERCENTILES
+    },
+    "mean": ("km/s", "Mean of the line-of-sight velocity"),
+    "width": ("km/s", "Width of the posterior, (q84 - q16) / 2"),
+    "flags": ("", "Sum of " + "; ".join(f"{f.value}: {text}" for f, text in FLAG_MEANINGS.items())),
+    "ra": ("deg", "Right ascension (ICRS)"),
+    "dec": ("deg", "Declination (ICRS)"),
+    "distance": ("kpc", "Distance from the Sun"),
+    "pmra": ("mas/yr", "Proper motion in right ascension, times cos(dec)"),
+    "pmdec": ("mas/yr", "Proper motion in declination"),
+    "epistemic": ("km/s", "Standard deviation of the ensemble members' means"),
+}
+STEP_KM_S = 1 / 16
+_CHUNK_VALUES = 2**18
+_INDEX = "_shards.json"
+_UNFINISHED = "UNFINISHED.parquet"
+
+
+class Shard(TypedDict):
+    """What is known of a written shard. `sha256` is keyed by path within the run folder."""
+
+    stars: int
+    first_id: int
+    last_id: int
+    flagged: dict[str, int]
+    sha256: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Store:
+    """Both outputs of a run folder. Shard i is three files, which one task writes."""
+
+    folder: UPath
+    stars: int
+    samples: int
+    chunk_stars: int
+    shard_stars: int
+
+    @classmethod
+    def plan(cls, folder: UPath, stars: int, samples: int) -> "Store":
+        """Chunks of about 1 MB; shards of 4 to 64 of them, so that small runs spread out too."""
+        chunk = 1 << (_CHUNK_VALUES // max(samples, 64)).bit_length() - 1
+        return cls(folder, stars, samples, chunk, chunk * int(np.clip(stars / chunk / 32, 4, 64)))
+
+    @classmethod
+    def open(cls, folder: UPath) -> tuple["Store", list[Shard]]:
+        """A finished store, and its shards."""
+        index = read_json(folder / "percentiles.parquet" / _INDEX)
+        return cls(folder, **index["layout"]), index["shards"]
+
+    def part(self, shard: int) -> UPath:
+        return self.folder / "percentiles.parquet" / f"part-{shard:06}.parquet"
+
+    def begin(self) -> None:
+        """Make both outputs unreadable to any program until `finish`."""
+        message = b"This run is unfinished. Run `rvdask predict` on it.\n"
+        write_bytes(self.folder / "percentiles.parquet" / _UNFINISHED, message)
+        for name in self.metadata():
+            remove(self.folder / name)
+
+    def write(self, shard: int, samples: NDArray[np.float32], table: pd.DataFrame) -> Shard:
+        """Write one shard's samples, (stars, samples), and its rows of the percentile table."""
+        ids = table["source_id"].to_numpy()
+        # Encoded in memory, as the first shard of an array, so that each file is written whole.
+        memory: dict[str, Any] = {}
+        group = self._create(memory, len(ids))
+        group["v_los"][:], group["source_id"][:] = samples, ids
+        files = {
+            f"posteriors.zarr/v_los/c/{shard}/0": memory["v_los/c/0/0"].to_bytes(),
+            f"posteriors.zarr/source_id/c/{shard}": memory["source_id/c/0"].to_bytes(),
+            f"percentiles.parquet/{self.part(shard).name}": _part_bytes(table),
+        }
+        for name, data in files.items():
+            write_bytes(self.folder / name, data)
+        flags = table["flags"].to_numpy()
+        return Shard(
+            stars=len(ids),
+            first_id=int(ids[0]),
+            last_id=int(ids[-1]),
+            flagged={str(flag.name): int(np.count_nonzero(flags & flag)) for flag in Flag},
+            sha256={name: hashlib.sha256(data).hexdigest() for name, data in files.items()},
+        )
+
+    def finish(self, shards: list[Shard], empty_table: pd.DataFrame | None = None) -> None:
+        if sum(shard["stars"] for shard in shards) != self.stars:
+            raise RuntimeError("The shards do not add up to the stars that were planned.")
+        if empty_table is not None:
+            write_bytes(self.part(0), _part_bytes(empty_table))
+        layout = {key: value for key, value in vars(self).items() if key != "folder"}
+        write_json(
+            self.folder / "percentiles.parquet" / _INDEX, {"layout": layout, "shards": shards}
+        )
+        for name, data in self.metadata().items():
+            write_bytes(self.folder / name, data)
+        remove(self.folder / "percentiles.parquet" / _UNFINISHED)
+
+    def metadata(self) -> dict[str, bytes]:
+        """The Zarr metadata files by path, the group's last."""
+        import warnings
+
+        memory: dict[str, Any] = {}
+        self._create(memory, self.stars)
+        with warnings.catch_warnings(action="ignore"):  # Zarr calls consolidation an extension.
+            zarr.consolidate_metadata(memory)
+        names = ("v_los/zarr.json", "source_id/zarr.json", "zarr.json")
+        return {f"posteriors.zarr/{name}": memory[name].to_bytes() for name in names}
+
+    def _create(self, memory: dict[str, Any], stars: int) -> Any:
+        group = zarr.create_group(memory, attributes={"method": "Naik & Widmark, arXiv 2206.04102"})
+        group.create_array(
+            "v_los",
+            shape=(stars, self.samples),
+            chunks=(self.chunk_stars, self.samples),
+            shards=(self.shard_stars, self.samples),
+            dtype="float32",
+            fill_value=np.nan,
+            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle"),
+            dimension_names=("source_id", "sample"),
+            attributes={"units": "km/s", "long_name": "line-of-sight velocity"},
+        )
+        group.create_array(
+            "source_id",
+            shape=(stars,),
+            chunks=(self.shard_stars,),
+            dtype="int64",
+            fill_value=-1,
+            compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
+            dimension_names=("source_id",),
+            config={"write_empty_chunks": True},
+        )
+        return group
+
+
+def _part_bytes(table: pd.DataFrame) -> bytes:
+    arrow = pa.Table.from_pandas(table, preserve_index=False, nthreads=1)
+    fields = [
+        field.with_metadata(dict(zip(("unit", "description"), COLUMNS[field.name], strict=True)))
+        for field in arrow.schema
+    ]
+    # pandas shows this entry as DataFrame.attrs.
+    units = ", ".join(f'"{name}": "{COLUMNS[name][0]}"' for name in table if COLUMNS[str(name)][0])
+    schema = pa.schema(fields, metadata={"PANDAS_ATTRS": f'{{"units": {{{units}}}}}'})
+    return parquet_bytes(
+        arrow.cast(schema), use_byte_stream_split=list(table.select_dtypes("floating"))
+    )

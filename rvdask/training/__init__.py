@@ -1,0 +1,1 @@
+"""The training actor, its feed and its schedule."""

@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+# No test, nor any process that one starts, may reach a real cloud account or its metadata service.
+os.environ.update(
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="testing",
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_ENDPOINT_URL="http://127.0.0.1:9",
+)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_astropy_downloads():
+    from astropy.utils import data, iers
+
+    with data.conf.set_temp("allow_internet", False), iers.conf.set_temp("auto_download", False):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs the real stars, formats and published weights in ../shared")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def client():
+    """One real cluster of two worker processes, for every test that leaves it whole."""
+    from rvdask.compute.cluster import connect
+    from rvdask.config import load_settings
+
+    with connect(load_settings({"cluster": {"workers": 2, "dashboard": "none"}})) as client:
+        yield client
