@@ -1,0 +1,43 @@
+"""The naive guess: for every star, a draw from the velocities of the other stars."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from distributed import Client
+from numpy.typing import NDArray
+
+from rvdask.catalogue.store import Catalogue, Part, Share
+from rvdask.compute.tasks import fan_out
+from rvdask.validation.tally import VELOCITY, Array
+
+Item = TypeVar("Item")
+
+_QUANTILES = 2**13
+_MAX_BATCHES = 64
+
+
+def batches(items: Sequence[Item]) -> list[Sequence[Item]]:
+    """Few enough runs of items that a histogram from each fits on the client, at any scale."""
+    size = max(1, -(-len(items) // _MAX_BATCHES))
+    return [items[start : start + size] for start in range(0, len(items), size)]
+
+
+def naive_guess(client: Client, catalogue: Catalogue) -> tuple[NDArray[np.float32], str] | None:
+    """Equally likely velocities, and the share they are from. None if no star has a velocity."""
+    for share in (Share.TRAINING, Share.CUT, Share.TEST):
+        if parts := [part for part in catalogue.parts if part.count([share])]:
+            counts = fan_out(client, "naive", partial(_count, share), batches(parts))
+            return equally_likely(np.sum(counts, axis=0)), share.name.lower()
+    return None
+
+
+def equally_likely(counts: Array) -> NDArray[np.float32]:
+    """Evenly spaced quantiles of a histogram in the VELOCITY bins."""
+    return VELOCITY.quantile(counts, (np.arange(_QUANTILES) + 0.5) / _QUANTILES).astype(np.float32)
+
+
+def _count(share: Share, parts: Sequence[Part]) -> Array:
+    tables = (part.read([share], ["radial_velocity"]) for part in parts)
+    return np.sum([VELOCITY.count(table["radial_velocity"]) for table in tables], axis=0)
