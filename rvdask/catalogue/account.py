@@ -1,0 +1,147 @@
+"""What the prepare stage tells the user: the columns it understood, its counts and its notices."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from rvdask.catalogue.reading import Plan
+from rvdask.catalogue.stars import CUTS, ESTIMATES, UNCERTAINTIES
+from rvdask.catalogue.store import Share
+from rvdask.config import Settings
+
+log = logging.getLogger(__name__)
+
+
+def some(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1:,} more"
+
+
+def describe_columns(plans: Sequence[Plan]) -> dict[str, str]:
+    """For each role, the columns that serve for it, such as `Plx [mas]`."""
+    labels: dict[str, dict[str, None]] = defaultdict(dict)
+    for plan in plans:
+        for role, column in plan.columns.items():
+            labels[role][f"{column.name} [{column.unit}]" if column.unit else column.name] = None
+    return {role: ", ".join(found) for role, found in labels.items()}
+
+
+def column_notices(
+    plans: Sequence[Plan], distance_plans: Sequence[Plan], settings: Settings
+) -> list[str]:
+    """Each said once, however many files it concerns."""
+    concerned: dict[str, list[str]] = defaultdict(list)
+    for plan in plans:
+        for notice in _absences(plan, settings):
+            concerned[notice].append(plan.name)
+    every = [notice for plan in (*plans, *distance_plans) for notice in plan.notices]
+    return list(dict.fromkeys(every)) + [f"{some(v)}: {k}" for k, v in concerned.items()]
+
+
+def ordered_counts(
+    tally: Counter[str], parts: Sequence[dict[str, Any]], *, joining: bool
+) -> dict[str, int]:
+    """The count at every step, in the order of the steps."""
+
+    def under(prefix: str) -> dict[str, int]:
+        return {
+            name: tally[name] for name in sorted(tally) if name.startswith(prefix) and tally[name]
+        }
+
+    shares = {share: sum(part["counts"][share] for part in parts) for share in Share}
+    table = ("distance table: rows", "distance table: unusable", "distance table: matched")
+    return {
+        "input": tally["input"],
+        "skipped": sum(under("skipped: ").values()),
+        **under("skipped: "),
+        "prepared": sum(shares.values()),
+        **{name: tally[name] for name in table if joining},
+        **under("distance: "),
+        "missing": shares[Share.MISSING],
+        "measured": sum(shares.values()) - shares[Share.MISSING],
+        "test": shares[Share.TEST],
+        "cut": shares[Share.CUT],
+        **{f"cut: {name}": tally[f"cut: {name}"] for name in CUTS},
+        "training": shares[Share.TRAINING],
+    }
+
+
+def value_notices(
+    tally: Counter[str],
+    counts: dict[str, int],
+    plans: Sequence[Plan],
+    lengths: Sequence[tuple[str, int]],
+) -> list[str]:
+    """What only the values could show."""
+    notices = []
+    with_rows = {name for name, rows in lengths if rows}
+    if empty := [plan.name for plan in plans if plan.name not in with_rows]:
+        notices.append(f"{some(empty)}: there are columns but no rows.")
+    unknown = [
+        f"{name} ({tally[f'unknown: {name}']:,})"
+        for name in (*UNCERTAINTIES, "distance_error")
+        if tally[f"unknown: {name}"]
+        and (name == "distance_error" or all(name in plan.columns for plan in plans))
+    ]
+    if unknown:
+        notices.append(
+            f"Some stars have no value for {', '.join(unknown)}. It counts as zero, and so passes "
+            "any cut."
+        )
+    if impossible := sum(n for name, n in counts.items() if name.startswith("skipped: impossible")):
+        notices.append(
+            f"Rows with impossible values are skipped: {impossible:,}. See skipped.parquet."
+        )
+    if counts.get("distance table: matched") == 0:
+        notices.append(
+            "No source_id in the distance table matches a star, so it is not used. Are both from "
+            "the same data release?"
+        )
+    if tally["zero velocity"] > max(0.05 * counts["measured"], 5):
+        notices.append(
+            f"{tally['zero velocity']:,} velocities are exactly 0 km/s, and count as measured. If "
+            "0 stands for missing, empty those cells and run again."
+        )
+    if 50 <= tally["long ids"] == tally["long ids that fit a float"]:
+        notices.append(
+            "Every long source_id is a multiple of 256, as if the ids had once been stored as "
+            "floats. If so, they no longer name the right stars: export the table again."
+        )
+    return notices
+
+
+def log_columns(columns: dict[str, str], notices: Sequence[str]) -> None:
+    _log_table("Columns", columns, notices)
+
+
+def log_counts(counts: dict[str, int], notices: Sequence[str]) -> None:
+    _log_table("Counts", {name: f"{count:>13,}" for name, count in counts.items()}, notices)
+
+
+def _log_table(title: str, rows: dict[str, str], notices: Sequence[str]) -> None:
+    width = max(map(len, rows))
+    log.info("%s:\n%s", title, "\n".join(f"  {k:<{width}}  {v}" for k, v in rows.items()))
+    for notice in notices:
+        log.warning("%s", notice)
+
+
+def _absences(plan: Plan, settings: Settings) -> list[str]:
+    held = plan.columns
+    notices = []
+    owners = {"parallax_error": "parallax", "radial_velocity_error": "radial_velocity"}
+    absent = [n for n in UNCERTAINTIES if n not in held and owners.get(n, "source_id") in held]
+    if absent:
+        notices.append(f"there is no {', '.join(absent)}; each counts as zero.")
+    cuts = [f"cuts.{cut}" for cut, names in CUTS.items() if set(names) <= set(absent)]
+    if "parallax_error" in absent and not any(n[1] in held for n, _ in ESTIMATES.values()):
+        cuts.append("cuts.distance_error (for distances from parallaxes)")
+    if "radial_velocity" not in held:
+        cuts = []
+        notices.append("there is no radial_velocity, so no star counts as measured.")
+    if settings.catalogue.magnitude_range and "phot_g_mean_mag" not in held:
+        cuts.append("catalogue.magnitude_range")
+    if cuts:
+        notices.append(f"for lack of a column, these cuts are skipped: {', '.join(cuts)}.")
+    if further := [name for name in settings.inputs.further_columns if name not in held]:
+        notices.append(f"there is no {', '.join(further)}; this further input counts as missing.")
+    return notices

@@ -1,0 +1,161 @@
+"""The prepare stage: users' files in, the sorted catalogue and the skipped rows out."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from distributed import Client
+
+from rvdask.catalogue import account, skipped
+from rvdask.catalogue.columns import KNOWN
+from rvdask.catalogue.inputs import Source
+from rvdask.catalogue.preparation import Preparation, Receipt
+from rvdask.catalogue.reading import Plan, plan_sources
+from rvdask.catalogue.sorting import narrow, stretches
+from rvdask.catalogue.stars import DISTANCE_COLUMNS, ESTIMATES, OPTIONAL, REQUIRED
+from rvdask.catalogue.store import INDEX
+from rvdask.compute.tasks import fan_out
+from rvdask.config import Settings
+from rvdask.errors import RvdaskError
+from rvdask.runfolder import RunFolder
+from rvdask.storage import write_json
+
+log = logging.getLogger(__name__)
+
+PART_STARS = 250_000
+LANDMARKS_PER_PART = 100
+_MEDIANS = {names[1] for names, _ in ESTIMATES.values()}
+
+
+def prepare(
+    client: Client, run: RunFolder, sources: Sequence[Source], distance_sources: Sequence[Source]
+) -> dict[str, Any]:
+    """Write `run.catalogue` and `run.skipped`, and give the `counts`, `columns` and `notices`."""
+    settings, work = run.settings, run.work("prepare")
+    plans, distance_plans = _plan(client, run, sources, distance_sources or ())
+    columns = account.describe_columns(plans + distance_plans)
+    notices = account.column_notices(plans, distance_plans, settings)
+    account.log_columns(columns, notices)
+
+    pieces = [piece for plan in plans for piece in plan.pieces]
+    distance_pieces = [piece for plan in distance_plans for piece in plan.pieces]
+    fraction = LANDMARKS_PER_PART / PART_STARS
+    names = tuple(piece.name for piece in distance_pieces)
+    tasks = Preparation(settings, work, run.catalogue, fraction, names)
+
+    def on_workers(name: str, task: Any, jobs: Sequence[Any]) -> list[Receipt]:
+        receipts = work / f"{task.__name__}-done"
+        return fan_out(client, name, task, jobs, receipts=receipts) if jobs else []
+
+    read = on_workers("read", tasks.read_stars, list(enumerate(pieces)))
+    joined = on_workers("read distances", tasks.read_distances, list(enumerate(distance_pieces)))
+    starts = _part_starts(read)
+    stars, distances = (
+        stretches(narrow(client, work, label, _gather(receipts, "runs"), starts), starts)
+        for label, receipts in (("stars", read), ("distances", joined))
+    )
+    jobs = [job for job in zip(stars, distances, strict=True) if job[0].batches]
+    written = on_workers("prepare", tasks.write_part, jobs)
+
+    lengths = [(p.name, r["counts"].get("input", 0)) for p, r in zip(pieces, read, strict=True)]
+    saved = {name: rows for r in read + written for name, rows in r["skipped"].items()}
+    skipped.publish(client, work, saved, lengths, run.skipped)
+
+    parts = _gather(written, "parts")
+    tally: Counter[str] = Counter()
+    for receipt in read + joined + written:
+        tally.update(receipt["counts"])
+    counts = account.ordered_counts(tally, parts, joining=bool(distance_plans))
+    _check_counts(counts, plans, run)
+    later = account.value_notices(tally, counts, plans, lengths)
+    account.log_counts(counts, later)
+    write_json(run.catalogue / INDEX, parts)
+    return {"counts": counts, "columns": columns, "notices": notices + later}
+
+
+def _plan(
+    client: Client, run: RunFolder, sources: Sequence[Source], distance_sources: Sequence[Source]
+) -> tuple[list[Plan], list[Plan]]:
+    settings, scratch = run.settings, run.work("prepare") / "tables"
+    catalogue, further = settings.catalogue, settings.inputs.further_columns
+    tabulated = DISTANCE_COLUMNS if catalogue.distances == "best" else ()
+    if not sources:
+        raise RvdaskError("There is no input. Give at least one file, folder or table.")
+    if distance_sources and not tabulated:
+        raise RvdaskError(
+            '--distances would be ignored, because catalogue.distances is "parallax". Drop one.'
+        )
+    for key in ("columns", "units"):
+        if unknown := sorted(getattr(catalogue, key).keys() - {*KNOWN, *further}):
+            raise RvdaskError(
+                f"catalogue.{key}.{unknown[0]}: rvdask has no use for such a column. The key is "
+                f"the archive's name, one of {', '.join(KNOWN)}, or a further input."
+            )
+    required = REQUIRED
+    if catalogue.mock_selection:
+        required += ("radial_velocity", "phot_g_mean_mag", "teff_val")
+    optional = (*OPTIONAL, *tabulated, *further)
+    plans = plan_sources(client, sources, required, optional, catalogue, scratch / "stars")
+    distance_plans = plan_sources(
+        client, distance_sources, ["source_id"], tabulated, catalogue, scratch / "distances"
+    )
+    _check_columns(plans, distance_plans, settings)
+    return plans, distance_plans
+
+
+def _check_columns(plans: list[Plan], distance_plans: list[Plan], settings: Settings) -> None:
+    for plan in distance_plans or plans:
+        usable = _MEDIANS if distance_plans else {"parallax", *_MEDIANS}
+        if not usable & plan.columns.keys():
+            raise RvdaskError(
+                f"{plan.name} has no column to take distances from ({', '.join(sorted(usable))}). "
+                "Export one, give a table that has one with --distances, or name yours with "
+                "--set catalogue.columns.NAME=YOURS."
+            )
+    everywhere = plans + distance_plans
+    for role, own in settings.catalogue.columns.items():
+        wanted = any(role in piece.wanted for plan in everywhere for piece in plan.pieces[:1])
+        if wanted and not any(p.columns[role].named for p in everywhere if role in p.columns):
+            raise RvdaskError(
+                f"catalogue.columns.{role} is {own!r}, but no input has such a column. "
+                "Correct the name, or drop the setting."
+            )
+    for name in settings.inputs.further_columns:
+        if not settings.model.weights and not any(name in plan.columns for plan in plans):
+            raise RvdaskError(
+                f"No input has the column {name}, which the settings ask for as a further input. "
+                f"Export it, name yours with --set catalogue.columns.{name}=NAME, or take it out "
+                "of inputs.extra and inputs.absolute_magnitude."
+            )
+
+
+def _gather(receipts: list[Receipt], key: str) -> list[Any]:
+    return [item for receipt in receipts for item in receipt[key]]
+
+
+def _part_starts(read: list[Receipt]) -> list[int]:
+    """The ids at which parts begin. A hash picks landmarks, so no file boundary can move them."""
+    landmarks = np.unique(np.array(_gather(read, "landmarks"), np.int64))
+    parts = max(round(len(landmarks) / LANDMARKS_PER_PART), 1)
+    return landmarks[np.arange(1, parts) * len(landmarks) // parts].tolist()
+
+
+def _check_counts(counts: dict[str, int], plans: list[Plan], run: RunFolder) -> None:
+    place = account.some([plan.name for plan in plans])
+    if counts["input"] != counts["prepared"] + counts["skipped"]:
+        raise RvdaskError(
+            f"{run.path}: the stars prepared and skipped do not add up to the input, so the "
+            "unfinished work there is damaged. Run again with --overwrite."
+        )
+    if not counts["input"]:
+        raise RvdaskError(
+            f"{place}: the table is empty, with columns but no rows. Export it again."
+        )
+    if not counts["prepared"]:
+        reasons = (f"{k[9:]}: {n:,}" for k, n in counts.items() if k.startswith("skipped: "))
+        raise RvdaskError(
+            f"{place}: no row can be used ({'; '.join(reasons)}). {run.skipped} lists them. "
+            "Check the columns, their units and catalogue.magnitude_range."
+        )

@@ -1,0 +1,97 @@
+"""The list of input rows that did not become stars."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from distributed import Client
+from numpy.typing import NDArray
+from upath import UPath
+
+from rvdask.compute.tasks import fan_out
+from rvdask.storage import parquet_bytes, read_parquet, write_bytes
+
+FILE_ROWS = 2_000_000
+SCHEMA = pa.schema(
+    {"file": pa.string(), "row": pa.int64(), "source_id": pa.int64(), "reason": pa.string()}
+)
+
+
+class Skips:
+    """The rows that one task skips. They are numbered within their piece until `publish`."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        self._tables: list[pa.Table] = []
+
+    def drop(self, stars: pd.DataFrame, reasons: Mapping[str, NDArray[np.bool_]]) -> pd.DataFrame:
+        """The stars to which no reason applies. The others are noted, with the first that does."""
+        keep = np.ones(len(stars), bool)
+        for reason, applies in reasons.items():
+            if (dropped := keep & applies).any():
+                keep &= ~dropped
+                piece, row, ids = (
+                    stars[n].to_numpy()[dropped] for n in ("piece", "row", "source_id")
+                )
+                columns = {
+                    "piece": piece,
+                    "row": row,
+                    "source_id": pa.array(ids, mask=np.full(len(ids), reason == "no source_id")),
+                    "reason": pa.repeat(reason, len(ids)),
+                }
+                self._tables.append(pa.table(columns))
+                self.counts[f"skipped: {reason}"] += len(ids)
+        return stars if keep.all() else stars[keep]
+
+    def save(self, work: UPath, name: str) -> dict[str, int]:
+        """Keep them in the work folder, and give the file's name and length if there is one."""
+        if not self._tables:
+            return {}
+        name = f"skipped/{name}.parquet"
+        write_bytes(work / name, parquet_bytes(pa.concat_tables(self._tables)))
+        return {name: self.counts.total()}
+
+
+def publish(
+    client: Client,
+    work: UPath,
+    saved: Mapping[str, int],
+    pieces: Sequence[tuple[str, int]],
+    target: UPath,
+) -> None:
+    """Write one file, or a folder of them if there are millions of rows.
+
+    `pieces` has each piece's file and number of rows, in order.
+    """
+    rows = pd.DataFrame(pieces, columns=["file", "rows"])
+    before = (rows.groupby("file")["rows"].cumsum() - rows["rows"]).to_numpy(np.int64)
+    bunches: list[list[str]] = [[]]
+    held = 0
+    for name, count in saved.items():
+        if held >= FILE_ROWS:
+            bunches.append([])
+            held = 0
+        bunches[-1].append(name)
+        held += count
+    paths = [target / f"part-{number:05d}.parquet" for number in range(len(bunches))]
+    jobs = list(zip(paths if len(paths) > 1 else [target], bunches, strict=True))
+    write = partial(_write, work, [file for file, _ in pieces], before)
+    fan_out(client, "list skipped", write, jobs, receipts=work / "skipped-done")
+
+
+def _write(
+    work: UPath, files: list[str], before: NDArray[np.int64], job: tuple[UPath, list[str]]
+) -> None:
+    path, names = job
+    table = SCHEMA.empty_table()
+    if names:
+        noted = pa.concat_tables(read_parquet(work / name) for name in names)
+        noted = noted.sort_by([("piece", "ascending"), ("row", "ascending")])
+        piece = noted["piece"].to_numpy()
+        row = noted["row"].to_numpy() + before[piece] + 1
+        columns = [pa.array(files).take(piece), row, noted["source_id"], noted["reason"]]
+        table = pa.table(columns, schema=SCHEMA)
+    write_bytes(path, parquet_bytes(table, use_dictionary=["file", "reason"]))
