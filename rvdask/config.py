@@ -1,6 +1,7 @@
 """Every setting, with its default, and how presets, files and overrides are merged."""
 
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -13,12 +14,15 @@ from pydantic import (
     NonNegativeInt,
     PositiveInt,
     ValidationError,
+    field_validator,
     model_validator,
 )
 
 from rvdask.errors import RvdaskError
 
 Positive = Annotated[float, Field(gt=0)]
+JobWord = Annotated[str, Field(pattern=r"^\w[\w.,@+-]*$")]  # Safe to put in a job script.
+Precision = Literal["auto", "float32", "bfloat16"]
 Config = str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -101,6 +105,7 @@ class TrainingSettings(Section):
     min_learning_rate: Positive = 1e-5
     max_epochs: PositiveInt = 500
     max_gradient_norm: Annotated[float, Field(ge=0)] = 1.0
+    precision: Precision = "auto"
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 10.0
 
 
@@ -108,19 +113,72 @@ class PredictionSettings(Section):
     stars: Literal["missing", "all"] = "missing"
     samples: Annotated[int, Field(ge=2, le=100_000)] = 250
     kernel_noise: bool | Literal["auto"] = "auto"
-    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    precision: Precision = "auto"
 
 
 class ClusterSettings(Section):
     kind: Literal["local", "cuda", "slurm"] = "local"
     workers: PositiveInt | None = None
     memory_limit: str | None = None
-    scheduler: str | None = None
+    scheduler: Annotated[str, Field(min_length=1)] | None = None
     dashboard: str = "127.0.0.1:8787"
+
+    @field_validator("memory_limit")
+    @classmethod
+    def _is_a_size(cls, text: str | None) -> str | None:
+        if text is not None and not re.fullmatch(r"(?i)(?=.*[1-9])\d+(\.\d+)? ?[MGT]i?B", text):
+            raise ValueError("give each worker's memory with its unit, such as 4GB")
+        return text
+
+    @field_validator("dashboard")
+    @classmethod
+    def _is_an_address(cls, text: str) -> str:
+        found = re.fullmatch(r"(?:[\w.-]*:)?(\d+)", text)
+        if text != "none" and not (found and int(found[1]) < 2**16):
+            raise ValueError("give a port, an address such as 127.0.0.1:8787, or none")
+        return text
+
+    @model_validator(mode="after")
+    def _is_started_or_joined(self) -> Self:
+        if self.scheduler and self.kind != "local":
+            raise ValueError("--scheduler joins a cluster and --cluster starts one; give only one")
+        return self
 
 
 class SlurmSettings(Section):
-    pass
+    partition: JobWord | None = None
+    account: JobWord | None = None
+    interface: JobWord | None = None
+    cores: PositiveInt = 1
+    gpu: bool | JobWord = False
+    walltime: str = "01:00:00"
+    lifetime: str | None = None
+
+    @field_validator("walltime", mode="before")
+    @classmethod
+    def _is_a_walltime(cls, value: Any) -> str:
+        # TOML reads an unquoted 02:00:00 as a time of day.
+        if not re.fullmatch(r"(?=.*[1-9])(\d+-)?\d+:[0-5]\d:[0-5]\d", str(value)):
+            raise ValueError("write it as hours:minutes:seconds or days-hours:minutes:seconds")
+        return str(value)
+
+    @property
+    def walltime_seconds(self) -> int:
+        parts = reversed(re.split("[-:]", self.walltime))
+        return sum(int(n) * unit for n, unit in zip(parts, (1, 60, 3600, 86400), strict=False))
+
+    @property
+    def lifetime_seconds(self) -> float:
+        if self.lifetime is None:
+            return self.walltime_seconds - min(self.walltime_seconds / 5, 300)
+        return float(self.lifetime[:-1]) * {"s": 1, "m": 60, "h": 3600}[self.lifetime[-1]]
+
+    @model_validator(mode="after")
+    def _lifetime_fits(self) -> Self:
+        written_well = self.lifetime is None or re.fullmatch(r"\d+(\.\d+)?[smh]", self.lifetime)
+        if not written_well or not 0 < self.lifetime_seconds < self.walltime_seconds:
+            raise ValueError("lifetime is a time such as 90s, 55m or 3.5h, below the walltime")
+        return self
 
 
 class Settings(Section):

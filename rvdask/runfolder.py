@@ -8,7 +8,7 @@ from typing import Any
 from upath import UPath
 
 from rvdask import __version__
-from rvdask.config import Settings
+from rvdask.config import Settings, load_settings
 from rvdask.errors import RvdaskError
 from rvdask.storage import TEMPORARY, Location, as_path, read_json, remove, write_json
 
@@ -94,6 +94,11 @@ class RunFolder:
     def settings(self) -> Settings:
         return Settings.model_validate(self.record["settings"])
 
+    def settings_for(self, stage: str) -> Settings:
+        """With the precision that the stage began in, so that a resumed stage keeps it."""
+        chosen = {"precision": self.result(stage)["precision"]}
+        return load_settings(self.record["settings"], {"training": chosen, "prediction": chosen})
+
     def use(self, settings: Settings) -> None:
         """Keep these as the run's settings. Where it runs is decided anew by each command."""
         self.record["settings"] = settings.model_dump(mode="json", exclude={"cluster", "slurm"})
@@ -108,6 +113,12 @@ class RunFolder:
 
     def finished(self, stage: str) -> bool:
         return self.started(stage) and self.record["stages"][stage]["finished"]
+
+    def is_empty(self, stage: str) -> bool:
+        """Whether a stage was started, but has kept nothing."""
+        places = (self.work(stage), *(self.path / name for name in OUTPUTS[stage]))
+        unfinished = self.started(stage) and not self.finished(stage)
+        return unfinished and not any(place.exists() for place in places)
 
     def result(self, stage: str) -> dict[str, Any]:
         """What a stage returned, or has noted so far."""
@@ -169,12 +180,16 @@ class RunFolder:
         if all(self.finished(stage) for stage in self.record["stages"]):
             remove(self.path / _WORK)
 
+    def made_from(self, stages: Collection[str]) -> set[str]:
+        """These stages, and those whose output depends on theirs."""
+        stale = {stage for stage in STAGES if {stage, *NEEDS[stage]} & set(stages)}
+        stale |= {stage for stage, entry in self.record["stages"].items() if entry.get("clearing")}
+        return stale | ({"report"} if "predict" in stale else set())
+
     def clear(self, stages: Collection[str]) -> None:
-        """Remove these stages' output, and that of the stages made from them."""
-        stale = {stage for stage in STAGES if stage in stages or set(NEEDS[stage]) & set(stages)}
-        for stage in filter(self.started, reversed(STAGES)):
-            if stage in stale or (stage == "report" and "predict" in stale):
-                self.record["stages"][stage].update(finished=False, clearing=True)
+        """Remove these stages' output."""
+        for stage in filter(self.started, stages):
+            self.record["stages"][stage].update(finished=False, clearing=True)
         self._save()
         # A clearing that was killed halfway is marked, and is completed here by the next command.
         for stage, entry in list(self.record["stages"].items()):
@@ -193,7 +208,9 @@ def _deciding(stage: str, settings: Settings) -> dict[str, Any]:
     for name, section in settings.model_dump(mode="json").items():
         is_section = isinstance(section, dict)
         flat |= {f"{name}.{k}": v for k, v in section.items()} if is_section else {name: section}
+    # How often training saves changes nothing, and weights count by their fingerprint, wherever they lie.
     del flat["training.checkpoint_seconds"]
+    flat["model.weights"] = "given" if settings.model.weights else None
     keys = DECIDED_BY[stage]
     return {key: value for key, value in flat.items() if key in keys or key.split(".")[0] in keys}
 

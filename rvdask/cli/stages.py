@@ -1,5 +1,145 @@
 """Commands that run the stages."""
 
+from typing import TYPE_CHECKING, Any
+
 import click
 
-COMMANDS: list[click.Command] = []
+from rvdask.cli.options import cluster_options, config_layers, together
+
+if TYPE_CHECKING:
+    from rvdask.runfolder import RunFolder
+
+DEMO_STARS = 60_000
+
+
+class Distances(click.Command):
+    """Lets `--distances a b c` take several files, as a shell's glob gives them."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spread: list[str] = []
+        for argument in args:
+            follows_a_table = spread[-2:-1] == ["--distances"] and not argument.startswith("-")
+            spread += ["--distances", argument] if follows_a_table else [argument]
+        return super().parse_args(ctx, spread)
+
+
+input_options = together(
+    click.argument("inputs", nargs=-1, required=True, metavar="INPUT..."),
+    click.option("--out", required=True, metavar="RUN", help="The run folder."),
+    click.option(
+        "--distances",
+        multiple=True,
+        metavar="FILE...",
+        help="StarHorse or Bailer-Jones tables, joined by source_id. Give it after the inputs.",
+    ),
+)
+run_argument = click.argument("out", metavar="RUN")
+model_option = click.option(
+    "--model", type=click.Choice(["bnn", "mixture"]), help="What to train.  [default: bnn]"
+)
+weights_option = click.option(
+    "--weights",
+    metavar="PATH_OR_NAME",
+    help="Train nothing: use a run's model, the authors' .pth folder, or `bright`.",
+)
+stars_option = click.option(
+    "--stars", type=click.Choice(["missing", "all"]), help="Whom to predict.  [default: missing]"
+)
+samples_option = click.option("--samples", type=int, help="Draws for each star.  [default: 250]")
+common_options = together(
+    click.option("--seed", type=int, help="[default: 0]"),
+    cluster_options,
+    click.option("--overwrite", is_flag=True, help="Replace what this command wrote before."),
+)
+
+
+def _run(stages: list[str], options: dict[str, Any], **keywords: Any) -> "RunFolder":
+    from rvdask.pipeline import run_stages
+
+    return run_stages(
+        stages,
+        options["out"],
+        config_layers(options),
+        options.get("inputs"),
+        options.get("distances") or None,
+        overwrite=options["overwrite"],
+        **keywords,
+    )
+
+
+def _run_all(options: dict[str, Any], **keywords: Any) -> None:
+    from rvdask.runfolder import STAGES
+
+    folder = _run(list(STAGES), options, **keywords)
+    click.echo(
+        f"{folder.result('report')['verdict']}\n\n"
+        f"Posteriors of {folder.result('predict')['stars']:,} stars are in {folder.path}\n"
+        f"  in a browser:  {folder.report}\n"
+        f"  in Python:     rvdask.open_posteriors({options['out']!r})"
+    )
+
+
+@click.command()
+@click.option("--out", default="rvdask-demo", show_default=True, metavar="RUN")
+@together(model_option, samples_option, common_options)
+def demo(**options: Any) -> None:
+    """Take a mock Galaxy through every stage."""
+    from rvdask.catalogue.mock import mock_stars
+
+    _run_all(options | {"inputs": mock_stars(DEMO_STARS)})
+
+
+@click.command(cls=Distances)
+@together(input_options, model_option, weights_option, stars_option, samples_option, common_options)
+def run(**options: Any) -> None:
+    """Run every stage that is not done yet."""
+    _run_all(options)
+
+
+@click.command(cls=Distances)
+@together(input_options, model_option, weights_option, common_options)
+def prepare(**options: Any) -> None:
+    """Read, check, sort and split a catalogue."""
+    _run(["prepare"], options)
+
+
+@click.command()
+@together(run_argument, model_option, weights_option, common_options)
+def train(**options: Any) -> None:
+    """Fit a model to the training share."""
+    _run(["train"], options)
+
+
+@click.command()
+@together(run_argument, samples_option, common_options)
+def evaluate(**options: Any) -> None:
+    """Score the model on the test share."""
+    _run(["evaluate"], options)
+
+
+@click.command()
+@together(run_argument, weights_option, stars_option, samples_option, common_options)
+def predict(**options: Any) -> None:
+    """Write the posteriors, or those that are missing or damaged."""
+    _run(["train", "predict"] if options["weights"] else ["predict"], options)
+
+
+@click.command()
+@together(run_argument, common_options)
+def report(**options: Any) -> None:
+    """Draw report.html."""
+    folder = _run(["report"], options)
+    click.echo(f"{folder.result('report')['verdict']}\n{folder.report}")
+
+
+@click.command()
+@run_argument
+def verify(out: str) -> None:
+    """Check every byte of the posteriors."""
+    from rvdask.posteriors.verify import verify
+    from rvdask.runfolder import RunFolder
+
+    click.echo(verify(RunFolder.open(out)))
+
+
+COMMANDS: list[click.Command] = [demo, run, prepare, train, evaluate, predict, report, verify]

@@ -1,6 +1,7 @@
 """posteriors.zarr and percentiles.parquet as they are stored, shard by shard."""
 
 import hashlib
+import warnings
 from dataclasses import dataclass
 from enum import IntFlag
 from typing import Any, TypedDict
@@ -31,6 +32,8 @@ FLAG_MEANINGS = {
     Flag.DISTANCE_PRIOR: "parallax too weak to invert, so the distance rests on the prior",
     Flag.INPUT_MISSING: "a further input was missing or wild, and was left out",
 }
+# What a run counts: each flag, and the stars with any flag that casts doubt on them.
+COUNTED = {str(flag.name): int(flag) for flag in Flag} | {"DOUBTFUL": int(~Flag.HAS_VELOCITY)}
 PERCENTILES = (5, 16, 50, 84, 95)
 # Unit and description of each column. Only a mixture ensemble has `epistemic`.
 COLUMNS = {
@@ -53,6 +56,11 @@ STEP_KM_S = 1 / 16
 _CHUNK_VALUES = 2**18
 _INDEX = "_shards.json"
 _UNFINISHED = "UNFINISHED.parquet"
+
+
+def stored_bytes(stars: int, samples: int) -> int:
+    """About how much room both outputs take."""
+    return stars * (2 * samples + 70)
 
 
 class Shard(TypedDict):
@@ -116,27 +124,30 @@ class Store:
             stars=len(ids),
             first_id=int(ids[0]),
             last_id=int(ids[-1]),
-            flagged={str(flag.name): int(np.count_nonzero(flags & flag)) for flag in Flag},
-            sha256={name: hashlib.sha256(data).hexdigest() for name, data in files.items()},
+            flagged={name: int(np.count_nonzero(flags & mask)) for name, mask in COUNTED.items()},
+            sha256=_checksums(files),
         )
 
-    def finish(self, shards: list[Shard], empty_table: pd.DataFrame | None = None) -> None:
+    def finish(self, shards: list[Shard]) -> dict[str, str]:
+        """Make both outputs readable. Returns the checksums of the Zarr metadata, by path."""
         if sum(shard["stars"] for shard in shards) != self.stars:
             raise RuntimeError("The shards do not add up to the stars that were planned.")
-        if empty_table is not None:
-            write_bytes(self.part(0), _part_bytes(empty_table))
+        if not shards:  # A dataset with no file has no columns either.
+            types = {"source_id": "int64", "flags": "uint8"}
+            empty = {n: np.empty(0, types.get(n, "float32")) for n in COLUMNS if n != "epistemic"}
+            write_bytes(self.part(0), _part_bytes(pd.DataFrame(empty)))
         layout = {key: value for key, value in vars(self).items() if key != "folder"}
         write_json(
             self.folder / "percentiles.parquet" / _INDEX, {"layout": layout, "shards": shards}
         )
-        for name, data in self.metadata().items():
+        metadata = self.metadata()
+        for name, data in metadata.items():
             write_bytes(self.folder / name, data)
         remove(self.folder / "percentiles.parquet" / _UNFINISHED)
+        return _checksums(metadata)
 
     def metadata(self) -> dict[str, bytes]:
         """The Zarr metadata files by path, the group's last."""
-        import warnings
-
         memory: dict[str, Any] = {}
         self._create(memory, self.stars)
         with warnings.catch_warnings(action="ignore"):  # Zarr calls consolidation an extension.
@@ -168,6 +179,10 @@ class Store:
             config={"write_empty_chunks": True},
         )
         return group
+
+
+def _checksums(files: dict[str, bytes]) -> dict[str, str]:
+    return {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
 
 
 def _part_bytes(table: pd.DataFrame) -> bytes:

@@ -1,0 +1,56 @@
+"""The Bayesian neural network of Naik & Widmark (arXiv 2206.04102, section 2)."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+_INITIAL_WIDTH = 0.03
+
+
+class BayesianNetwork(nn.Module):
+    """A ReLU network with an independent Gaussian for every weight and bias.
+
+    `sizes` runs from the inputs to the one output. All means lie in one vector and all log widths
+    in another, so that one vector of normals is one draw of the whole network.
+    """
+
+    def __init__(self, sizes: Sequence[int], generator: torch.Generator | None = None) -> None:
+        super().__init__()
+        self.sizes = tuple(sizes)
+        self._lengths = [n for inputs, units in pairwise(sizes) for n in (inputs * units, units)]
+        mean = torch.zeros(sum(self._lengths))
+        for weights, _ in self.layers(mean):
+            weights.normal_(std=(2 / len(weights)) ** 0.5, generator=generator)
+        self.layers(mean)[-1][0].mul_(0.1)  # Start near the mean velocity.
+        self.mean = nn.Parameter(mean)
+        self.log_width = nn.Parameter(torch.full_like(mean, _INITIAL_WIDTH).log())
+
+    def layers(self, values: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Views of (..., parameters): each layer's weights (..., in, out), biases (..., 1, out)."""
+        parts = values.split(self._lengths, dim=-1)
+        return [
+            (weights.unflatten(-1, shape), biases.unsqueeze(-2))
+            for weights, biases, shape in zip(
+                parts[::2], parts[1::2], pairwise(self.sizes), strict=True
+            )
+        ]
+
+    def forward(self, inputs: Tensor, noise: Tensor, hidden: torch.dtype = torch.float32) -> Tensor:
+        """Equation 1 with one weight set a draw, which the stars share. For training only.
+
+        (stars, inputs) and standard normals (draws, parameters) -> (stars, draws).
+        """
+        means, widths = self.layers(self.mean), self.layers(self.log_width.exp())
+        x = inputs.expand(len(noise), -1, -1)
+        for depth, layer in enumerate(zip(means, widths, self.layers(noise), strict=True)):
+            last = depth == len(means) - 1
+            dtype = torch.float32 if last or depth == 0 else hidden
+            weights, biases = (
+                torch.addcmul(*terms).to(dtype) for terms in zip(*layer, strict=True)
+            )
+            if last:
+                return torch.baddbmm(biases, weights.mT, x.to(dtype).mT)[:, 0].T
+            x = torch.baddbmm(biases, x.to(dtype), weights).relu_()
+        raise AssertionError("A network has an output layer.")

@@ -1,0 +1,95 @@
+"""A model (one or more networks, and all that is needed to use them), saved without pickle."""
+
+import hashlib
+from dataclasses import dataclass, field
+from typing import Literal
+
+import safetensors.torch
+from pydantic import TypeAdapter, ValidationError
+from upath import UPath
+
+from rvdask.astrometry.frame import FRAME
+from rvdask.errors import RvdaskError
+from rvdask.models.bnn import BayesianNetwork
+from rvdask.models.extent import Extent
+from rvdask.models.inputs import Encoding
+from rvdask.models.mixture import MixtureNetwork
+from rvdask.storage import read_json, write_bytes, write_json
+
+FORMAT_VERSION = 1
+NETWORKS = {"bnn": BayesianNetwork, "mixture": MixtureNetwork}
+Network = BayesianNetwork | MixtureNetwork
+
+
+@dataclass(frozen=True)
+class Description:
+    """The content of model.json.
+
+    `training_draws` is the number of draws in a BNN's loss, if its kernel belongs to its density.
+    `split` is the seed and test fraction that chose the training stars.
+    """
+
+    kind: Literal["bnn", "mixture"]
+    name: str
+    sizes: tuple[int, ...]
+    encoding: Encoding
+    extent: Extent
+    training_draws: int | None = None
+    split: tuple[int, float] | None = None
+    history: list[list[dict[str, int | float]]] = field(default_factory=list)
+
+
+_DESCRIPTION = TypeAdapter(Description)
+
+
+@dataclass(frozen=True)
+class Model:
+    about: Description
+    members: list[Network]
+
+    def save(self, folder: UPath) -> None:
+        """model.json comes last, so a folder that has it is whole."""
+        weights, about = self._weights(), _DESCRIPTION.dump_python(self.about, mode="json")
+        write_bytes(folder / "weights.safetensors", weights)
+        head = {"format_version": FORMAT_VERSION, "members": len(self.members), "frame": FRAME}
+        write_json(folder / "model.json", head | {"sha256": _sha256(weights)} | about)
+
+    @classmethod
+    def load(cls, folder: UPath) -> "Model":
+        try:
+            record = read_json(folder / "model.json")
+            if record["format_version"] > FORMAT_VERSION:
+                raise RvdaskError(f"The model in {folder} has a newer format. Upgrade rvdask.")
+            if record["frame"] != FRAME:
+                raise ValueError("its frame is not the paper's")
+            weights = (folder / "weights.safetensors").read_bytes()
+            if _sha256(weights) != record["sha256"]:
+                raise ValueError("weights.safetensors is not the file that was saved")
+            about = _DESCRIPTION.validate_python(record)
+            tensors = safetensors.torch.load(weights)
+            members = [NETWORKS[about.kind](about.sizes) for _ in range(record["members"])]
+            for index, member in enumerate(members):
+                member.load_state_dict({k: tensors[f"{index}.{k}"] for k in member.state_dict()})
+        except (FileNotFoundError, LookupError, RuntimeError, TypeError, ValueError) as error:
+            cause = error.errors()[0]["msg"] if isinstance(error, ValidationError) else error
+            raise RvdaskError(
+                f"The model in {folder} is damaged ({cause}). Restore it, or train it again."
+            ) from error
+        return cls(about, members)
+
+    def fingerprint(self) -> str:
+        return _sha256(self._weights() + repr(self.about.encoding).encode())
+
+    def _weights(self) -> bytes:
+        tensors = {
+            f"{index}.{name}": tensor
+            for index, member in enumerate(self.members)
+            for name, tensor in member.state_dict().items()
+        }
+        if not all(tensor.isfinite().all() for tensor in tensors.values()):
+            raise RvdaskError("The model has weights that are not finite, so it cannot be used.")
+        return safetensors.torch.save(tensors)
+
+
+def _sha256(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()

@@ -1,0 +1,32 @@
+"""Random numbers for torch, from a keyed NumPy generator."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_POOL = 2**20
+_MAX_STRIDE = 2**12
+
+
+def torch_generator(rng: np.random.Generator, device: torch.device) -> torch.Generator | None:
+    """A generator on the device. The meta device draws nothing, and has none."""
+    seed = int(rng.integers(2**63))
+    return None if device.type == "meta" else torch.Generator(device).manual_seed(seed)
+
+
+class NoisePool:
+    """Standard normals for whole sets of weights, at almost no cost.
+
+    A set is a window on a pool of fresh normals, so its entries are independent. The windows of
+    two sets may overlap, but a shared number then falls on unrelated weights.
+    """
+
+    def __init__(self, sets: int, size: int, rng: np.random.Generator, device: torch.device):
+        self._shape = (sets, size)
+        length = _POOL + sets * _MAX_STRIDE + size
+        self._pool = torch.randn(length, generator=torch_generator(rng, device), device=device)
+
+    def draw(self, rng: np.random.Generator) -> Tensor:
+        """(sets, size), as a view of the pool."""
+        stride, start = int(rng.integers(1, _MAX_STRIDE)), int(rng.integers(_POOL))
+        return self._pool.as_strided(self._shape, (stride, 1), start)

@@ -1,0 +1,73 @@
+"""What `--weights` can name: a run's model, a bundled one, or the authors' DR3 ensemble."""
+
+import io
+import logging
+from pathlib import Path
+
+import torch
+from upath import UPath
+
+from rvdask.errors import RvdaskError
+from rvdask.models.bnn import BayesianNetwork
+from rvdask.models.extent import CELLS, Extent
+from rvdask.models.inputs import Encoding
+from rvdask.models.model import Description, Model, Network
+from rvdask.storage import as_path
+
+log = logging.getLogger(__name__)
+
+BUNDLED = Path(__file__).parent / "bundled"
+
+# From Naik & Widmark's sequel (arXiv 2307.13398); the files hold the weights alone.
+_PUBLISHED_SIZES = (5, 32, 32, 32, 32, 1)
+_PUBLISHED_ENCODING = Encoding((-8.0, 0.0, 0.0, 0.0, 0.0), (1.5, 1.5, 0.6, 15.0, 15.0), 40.0)
+_PUBLISHED_REACH_KPC = 7.0
+_PUBLISHED_MEMBERS = 16
+
+
+def load_weights(name: str) -> Model:
+    """A path that holds a model wins over a bundled model's name."""
+    path = as_path(name)
+    for folder in (path, path / "model", *([path.parent] if path.is_file() else [])):
+        if path.suffix != ".pth" and path.exists() and (folder / "model.json").is_file():
+            return Model.load(folder)
+    candidates = list(path.iterdir()) if path.is_dir() else [path]
+    if files := [file for file in candidates if file.suffix == ".pth" and file.is_file()]:
+        return _published(sorted(files, key=lambda file: (len(file.name), file.name)))
+    bundled = sorted(file.parent.name for file in BUNDLED.glob("*/model.json"))
+    if name in bundled:
+        return Model.load(as_path(BUNDLED / name))
+    raise RvdaskError(
+        f"--weights {name}: there is no model there. Give a trained run's model folder, a folder "
+        f"of the authors' .pth files, or the name of a bundled model ({', '.join(bundled)})."
+    )
+
+
+def _published(files: list[UPath]) -> Model:
+    if len(files) != _PUBLISHED_MEMBERS:
+        log.warning("The authors' ensemble has 16 networks; using the %d found.", len(files))
+    members: list[Network] = [_read_member(file) for file in files]
+    name = f"Naik & Widmark's DR3 ensemble ({len(files)} networks)"
+    extent = Extent((_PUBLISHED_REACH_KPC,) * CELLS)
+    return Model(Description("bnn", name, _PUBLISHED_SIZES, _PUBLISHED_ENCODING, extent), members)
+
+
+def _read_member(file: UPath) -> BayesianNetwork:
+    network, content = BayesianNetwork(_PUBLISHED_SIZES), io.BytesIO(file.read_bytes())
+    try:
+        state = torch.load(content, map_location="cpu", weights_only=True)
+        for values, kind in ((network.mean.data, "mu"), (network.log_width.data, "lsigma")):
+            for depth, (weights, biases) in enumerate(network.layers(values)):
+                for target, part in ((weights.T, "w"), (biases[0], "b")):
+                    source = state.pop(f"layers.{2 * depth}.{part}_{kind}")
+                    if source.shape != target.shape:
+                        raise ValueError("a layer has another size")
+                    target.copy_(source)
+        if state:
+            raise ValueError("it has more layers")
+    except Exception as error:  # A file that is not theirs can fail in any way at all.
+        raise RvdaskError(
+            f"{file} is not one of the authors' DR3 networks (four hidden layers of 32). Download "
+            "0.pth to 15.pth again from models/ of github.com/aneeshnaik/MissingRVsDR3."
+        ) from error
+    return network

@@ -1,0 +1,177 @@
+"""Ordering the stages: what is done already, what has changed, and what is left to do."""
+
+import logging
+import time
+from collections.abc import Collection, Sequence
+from typing import TYPE_CHECKING, Any
+
+from distributed import Client
+
+from rvdask.catalogue.inputs import fingerprints, resolve_inputs
+from rvdask.compute.cluster import connect
+from rvdask.compute.space import full_disk_explained
+from rvdask.config import Config, Settings, load_settings
+from rvdask.errors import RvdaskError
+from rvdask.lock import hold
+from rvdask.runfolder import NEEDS, STAGES, RunFolder
+from rvdask.storage import Location, as_path
+
+if TYPE_CHECKING:
+    from rvdask.models.model import Model
+    from rvdask.posteriors.reader import Posteriors
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    inputs: Any,
+    out: Location,
+    *,
+    config: Config | Sequence[Config] | None = None,
+    client: Client | None = None,
+    distances: Any = None,
+    overwrite: bool = False,
+) -> "Posteriors":
+    """Take a catalogue through every stage that is not done yet, and open its posteriors.
+
+    Args:
+        inputs: Files, globs, folders or URLs, or a pandas, Dask or astropy table.
+        out: The run folder.
+        config: A preset's name, a TOML file or nested dictionaries; or a list, the last winning.
+        client: A Dask client, which is left open. By default the settings choose a cluster.
+        distances: A StarHorse or Bailer-Jones table, in any form that `inputs` takes.
+        overwrite: Remove what an earlier run wrote in `out`, and start again.
+
+    Raises:
+        RvdaskError: For anything that the caller can mend.
+    """
+    from rvdask.posteriors.reader import open_posteriors
+
+    layers = (
+        [] if config is None else list(config) if isinstance(config, list | tuple) else [config]
+    )
+    run_stages(STAGES, out, layers, inputs, distances, client=client, overwrite=overwrite)
+    return open_posteriors(out)
+
+
+def run_stages(
+    stages: Sequence[str],
+    out: Location,
+    layers: Sequence[Any],
+    inputs: Any = None,
+    distances: Any = None,
+    *,
+    client: Client | None = None,
+    overwrite: bool = False,
+) -> RunFolder:
+    """Finish these stages. Without `prepare`, `layers` override the run's own settings."""
+    path = as_path(out)
+    if path.is_file():
+        raise RvdaskError(f"{path} is a file. A run needs a folder.")
+    stored = [] if "prepare" in stages else [RunFolder.open(path).record["settings"]]
+    settings = load_settings(*stored, *layers)
+    marks: dict[str, dict[str, Any]] = {}
+    sources, tables, model = [], [], None
+    if settings.model.weights and {"prepare", "train"} & set(stages):
+        settings, model = _with_weights(settings, settings.model.weights)
+        marks["train"] = {"the model of --weights": model.fingerprint()}
+    if "prepare" in stages:
+        sources = resolve_inputs(inputs)
+        tables = [] if distances is None else resolve_inputs(distances)
+        marks["prepare"] = fingerprints(sources)
+        marks["prepare"] |= {f"{name} (distances)": m for name, m in fingerprints(tables).items()}
+
+    with full_disk_explained(path), hold(path):
+        folder = RunFolder.open_or_create(path, settings)
+        _settle(folder, stages, settings, marks, overwrite)
+        if todo := _left_to_do(folder, stages):
+            with connect(settings, client=client, folder=path) as client:
+                for stage in todo:
+                    began = time.monotonic()
+                    folder.start(stage, marks.get(stage))
+                    result = _do(stage, client, folder, sources, tables, model)
+                    folder.finish(stage, result, time.monotonic() - began)
+                    folder.tidy()
+        else:
+            log.info("Nothing to do: %s is up to date.", path)
+    return folder
+
+
+def _with_weights(settings: Settings, name: str) -> tuple[Settings, "Model"]:
+    """The model, and settings under which the catalogue gets the columns that it needs."""
+    from rvdask.models.pretrained import BUNDLED, load_weights
+
+    model = load_weights(name)
+    further = model.about.encoding.further
+    inputs = {
+        "extra": [each.column for each in further if not each.absolute],
+        "absolute_magnitude": next((each.column for each in further if each.absolute), None),
+    }
+    is_bundled = (BUNDLED / name).is_dir() and not as_path(name).exists()
+    place = {"weights": name if is_bundled else str(as_path(name))}
+    return load_settings(settings.model_dump(), {"inputs": inputs, "model": place}), model
+
+
+def _settle(
+    folder: RunFolder,
+    stages: Sequence[str],
+    settings: Settings,
+    marks: dict[str, dict[str, Any]],
+    overwrite: bool,
+) -> None:
+    """Make sure that what the folder holds goes with these settings and inputs."""
+    for need in NEEDS[stages[0]]:
+        folder.require(need)
+    # A stage that failed before it kept anything has nothing to be mixed with.
+    doomed = folder.made_from([*(stages if overwrite else ()), *filter(folder.is_empty, STAGES)])
+    for stage in (stage for stage in STAGES if stage not in doomed):
+        if changes := folder.differences(stage, settings, marks.get(stage), seed=stage in stages):
+            command = "rvdask run" if stage == "prepare" else f"rvdask {stage}"
+            raise RvdaskError(
+                f"The {stage} stage in {folder.path} was run differently: {_listed(changes)}. Use "
+                f"another folder, or `{command} ... --overwrite` to replace that stage and those "
+                "made from it."
+            )
+    folder.clear(doomed)
+    folder.use(settings)
+    folder.tidy()
+
+
+def _listed(changes: list[str]) -> str:
+    more = f"; and {len(changes) - 8} more" if len(changes) > 8 else ""
+    return "; ".join(changes[:8]) + more
+
+
+def _left_to_do(folder: RunFolder, stages: Collection[str]) -> list[str]:
+    if "predict" in stages and folder.finished("predict"):
+        from rvdask.posteriors.verify import reopen_if_damaged
+
+        # `run` looks for missing files only; `predict` alone reads every byte.
+        reopen_if_damaged(folder, thorough=len(stages) == 1)
+    redrawn = {"report"} if len(stages) == 1 else set()
+    return [stage for stage in stages if stage in redrawn or not folder.finished(stage)]
+
+
+def _do(
+    stage: str, client: Client, folder: RunFolder, sources: Any, tables: Any, model: "Model | None"
+) -> dict[str, Any]:
+    """Each stage is imported only when it runs, since some need torch and some matplotlib."""
+    if stage == "prepare":
+        from rvdask.catalogue.prepare import prepare
+
+        return prepare(client, folder, sources, tables)
+    if stage == "report":
+        from rvdask.validation.report import report
+
+        return report(client, folder)
+    from rvdask.compute.devices import choose_precision
+    from rvdask.posteriors.predict import predict
+    from rvdask.training.train import adopt, train
+    from rvdask.validation.evaluate import evaluate
+
+    if stage == "train" and model:
+        return adopt(model, folder)
+    if "precision" not in folder.result(stage):
+        section = folder.settings.training if stage == "train" else folder.settings.prediction
+        folder.note(stage, precision=choose_precision(client, section.precision))
+    return {"train": train, "evaluate": evaluate, "predict": predict}[stage](client, folder)

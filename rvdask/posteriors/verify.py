@@ -1,0 +1,80 @@
+"""Finding damaged output, and arranging for just that to be made again."""
+
+import hashlib
+import logging
+from concurrent.futures import ThreadPoolExecutor
+
+from upath import UPath
+
+from rvdask.errors import RvdaskError
+from rvdask.posteriors.store import Shard, Store
+from rvdask.runfolder import RunFolder
+from rvdask.storage import remove, write_json
+
+log = logging.getLogger(__name__)
+
+# A fault's shard, or None where it is in the metadata, and what is wrong.
+Fault = tuple[int | None, str]
+
+
+def verify(run: RunFolder) -> str:
+    """What was found sound. Anything else is an error that lists every fault."""
+    run.require("predict")
+    shards, faults = find_faults(run)
+    if faults:
+        listed = "".join(f"\n  {fault}" for _, fault in faults)
+        raise RvdaskError(f"{run.path} is damaged:{listed}\n`rvdask predict` makes these again.")
+    ours = {name for shard in shards for name in shard["sha256"]}
+    for path in run.percentiles.iterdir() if shards else ():
+        if path.name[0] not in "._" and f"{run.percentiles.name}/{path.name}" not in ours:
+            raise RvdaskError(
+                f"{path} would be read as part of the table, but is not. Move it away."
+            )
+    return (
+        f"{run.path} is whole: {run.result('predict')['stars']:,} stars in {len(shards):,} shards."
+    )
+
+
+def find_faults(run: RunFolder, *, thorough: bool = True) -> tuple[list[Shard], list[Fault]]:
+    """The recorded shards, and each file that is missing or (if `thorough`) altered."""
+    try:
+        _, shards = Store.open(run.path)
+        if sum(shard["stars"] for shard in shards) != run.result("predict")["stars"]:
+            raise ValueError
+    except (FileNotFoundError, LookupError, RvdaskError, TypeError, ValueError):
+        return [], [(None, "the index of shards in percentiles.parquet is missing or damaged")]
+    expected: list[tuple[int | None, str, str]] = [
+        (None, name, digest) for name, digest in run.result("predict")["sha256"].items()
+    ]
+    expected += [(i, *file) for i, shard in enumerate(shards) for file in shard["sha256"].items()]
+
+    def check(shard: int | None, name: str, digest: str) -> Fault | None:
+        if not (run.path / name).is_file():
+            return shard, f"{name} is missing"
+        if thorough and _sha256(run.path / name) != digest:
+            return shard, f"{name} is cut short or altered"
+        return None
+
+    with ThreadPoolExecutor(4) as threads:
+        faults = [fault for fault in threads.map(check, *zip(*expected, strict=True)) if fault]
+    return shards, faults
+
+
+def reopen_if_damaged(run: RunFolder, *, thorough: bool) -> None:
+    """Give the sound shards their receipts back, so that prediction makes only the others."""
+    shards, faults = find_faults(run, thorough=thorough)
+    if not faults:
+        return
+    for _, fault in faults:
+        log.warning("%s, and will be made again.", fault)
+    remove(run.work("predict"))
+    damaged = {shard for shard, _ in faults}
+    for index, shard in enumerate(shards):
+        if index not in damaged:
+            write_json(run.work("predict") / f"{index}.json", shard)
+    run.start("predict")
+
+
+def _sha256(path: UPath) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]

@@ -1,0 +1,114 @@
+"""The Dask actor that trains one network, in a thread of its own so that every call is short."""
+
+import threading
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from dask.system import CPU_COUNT
+from upath import UPath
+
+from rvdask.compute.devices import worker_device
+from rvdask.config import Settings
+from rvdask.models.model import Description
+from rvdask.storage import write_bytes
+from rvdask.training.trainer import Rows, Trainer
+
+VALIDATION = -1  # The "epoch" under which held-out stars are sent.
+_ABANDONED_SECONDS = 120
+
+
+@dataclass(frozen=True)
+class Job:
+    """One member's training. Each epoch comes in `feeds` pieces."""
+
+    about: Description
+    settings: Settings
+    member: int
+    steps: int | None
+    feeds: int
+    checkpoint: UPath
+
+    def trainer(self, device: torch.device) -> Trainer:
+        """At the last checkpoint, if there is one."""
+        trainer = Trainer(self.about, self.settings, self.member, self.steps, device)
+        if self.checkpoint.exists():
+            trainer.restore(self.checkpoint.read_bytes())
+        return trainer
+
+
+@dataclass(frozen=True)
+class Status:
+    """`finished` means that the last checkpoint is written. `history` is left out if known."""
+
+    epoch: int
+    step: int
+    finished: bool
+    history: list[dict[str, Any]]
+    error: BaseException | None
+
+
+class TrainingActor:
+    def __init__(self, job: Job, threads: int) -> None:
+        self._job, self._threads = job, min(threads, CPU_COUNT)
+        self._trainer = job.trainer(worker_device())
+        self._received: dict[int, dict[int, Rows]] = {}
+        self._arrival = threading.Condition()
+        self._asked, self._stopped = time.monotonic(), False
+        self._error: BaseException | None = None
+        self._finished = False
+        # A daemon thread must not be inside torch when Python exits, so this is none. It ends
+        # with the main thread.
+        threading.Thread(target=self._run, name="rvdask-training").start()
+
+    def receive(self, epoch: int, feed: int, rows: Rows) -> None:
+        with self._arrival:
+            if epoch == VALIDATION or epoch >= self._trainer.position.epoch:
+                self._received.setdefault(epoch, {})[feed] = rows
+                self._arrival.notify()
+
+    def status(self, known_epochs: int) -> Status:
+        self._asked, finished, at = time.monotonic(), self._finished, self._trainer.position
+        history = [dict(epoch) for epoch in at.history]
+        news = history if len(history) != known_epochs else []
+        return Status(len(history), at.step, finished, news, self._error)
+
+    def stop(self) -> None:
+        self._stopped = True
+
+    def _run(self) -> None:
+        try:
+            torch.set_num_threads(self._threads)
+            self._train()
+            self._finished = True
+        except BaseException as error:  # The client raises it, or rebuilds the actor.
+            self._error = error
+        finally:
+            self._received.clear()
+
+    def _train(self) -> None:
+        trainer, saved = self._trainer, time.monotonic()
+        validation = self._wait_for(VALIDATION)
+        while not trainer.position.finished:
+            for _ in trainer.train_epoch(self._wait_for(trainer.position.epoch), validation):
+                self._check_wanted()
+                due = time.monotonic() - saved >= self._job.settings.training.checkpoint_seconds
+                if due or trainer.position.finished:
+                    write_bytes(self._job.checkpoint, trainer.checkpoint())
+                    saved = time.monotonic()
+
+    def _wait_for(self, epoch: int) -> Rows:
+        with self._arrival:
+            while len(self._received.get(epoch, ())) < self._job.feeds:
+                self._check_wanted()
+                self._arrival.wait(timeout=0.2)
+            pieces = self._received.pop(epoch)
+        return np.concatenate([pieces[feed] for feed in sorted(pieces)])
+
+    def _check_wanted(self) -> None:
+        """A killed client cannot say stop, and must not leave a shared cluster busy for ever."""
+        abandoned = time.monotonic() - self._asked > _ABANDONED_SECONDS
+        if self._stopped or abandoned or not threading.main_thread().is_alive():
+            raise InterruptedError("Nobody is waiting for this training any more.")

@@ -1,0 +1,96 @@
+"""What workers do for the actor: hold the training stars, and redraw them for each epoch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from distributed import Actor
+
+from rvdask.astrometry.draws import ErrorModel
+from rvdask.catalogue.store import Catalogue, Part, Share
+from rvdask.models.inputs import further_columns
+from rvdask.models.noise import torch_generator
+from rvdask.seeds import hash_fraction, keyed_rng
+from rvdask.training.actor import VALIDATION, Job, TrainingActor
+from rvdask.training.trainer import Rows
+
+CALL_SECONDS = 60
+_FEED_STARS = 250_000
+_FEED_PARTS = 32
+_BLOCK = 2**15
+
+
+@dataclass(frozen=True)
+class Feed:
+    """Neighbouring parts, of whose training stars a random `fraction` is used."""
+
+    parts: tuple[Part, ...]
+    fraction: float
+    seed: int
+
+    def read(self) -> pd.DataFrame:
+        frames = (part.read([Share.TRAINING]) for part in self.parts)
+        return pd.concat([sample(stars, self.fraction, self.seed) for stars in frames])
+
+
+def plan_feeds(catalogue: Catalogue, fraction: float, seed: int) -> list[Feed]:
+    parts = [part for part in catalogue.parts if part.count([Share.TRAINING])]
+    per_part = fraction * catalogue.count([Share.TRAINING]) / len(parts)
+    size = int(np.clip(_FEED_STARS / per_part, 1, _FEED_PARTS))
+    return [Feed((*parts[i : i + size],), fraction, seed) for i in range(0, len(parts), size)]
+
+
+def sample(stars: pd.DataFrame, fraction: float, seed: int) -> pd.DataFrame:
+    """A smaller fraction gives a subset of a larger one's stars."""
+    return stars[hash_fraction(stars["source_id"].to_numpy(), seed, "training") < fraction]
+
+
+@dataclass(frozen=True)
+class Order:
+    """One epoch's stars for one actor. `held_out` of the training share is kept for validation."""
+
+    job: Job
+    epoch: int
+    epochs_per_pass: int
+    held_out: float
+
+    def rows(self, feed: int, stars: pd.DataFrame) -> Rows:
+        job, seed = self.job, self.job.settings.seed
+        held = hash_fraction(stars["source_id"].to_numpy(), seed, "validation") < self.held_out
+        chosen = np.flatnonzero(held if self.epoch == VALIDATION else ~held)
+        if self.epoch != VALIDATION:
+            lap, piece = divmod(self.epoch, self.epochs_per_pass)
+            order = keyed_rng(seed, "pass", job.member, lap, feed).permutation(chosen)
+            chosen = np.sort(order[piece :: self.epochs_per_pass])
+        rng = keyed_rng(seed, "resample", job.member, self.epoch - VALIDATION, feed)
+        blocks = np.array_split(chosen, len(chosen) // _BLOCK + 1)
+        return np.concatenate([training_rows(stars.iloc[block], job, rng) for block in blocks])
+
+
+def training_rows(stars: pd.DataFrame, job: Job, rng: np.random.Generator) -> Rows:
+    """Inputs, velocity and velocity error: redrawn, as in the paper, or else as measured."""
+    cpu, encoding = torch.device("cpu"), job.about.encoding
+    errors = ErrorModel(stars, prior_kpc=job.settings.catalogue.distance_prior_kpc)
+    velocity, error = stars[["radial_velocity", "radial_velocity_error"]].to_numpy(float).T
+    if job.settings.network.redraw:
+        drawn = errors.draw(1, torch_generator(rng, cpu))
+        velocity, error = rng.normal(velocity, error), np.zeros_like(error)
+    else:
+        drawn = errors.central()
+    # Hiding further inputs from some stars, singly and all at once, teaches the network what to
+    # say of a star that lacks them.
+    columns = further_columns(stars, encoding, cpu)
+    hide_all = rng.random(len(stars)) < 0.1
+    for values in columns.values():
+        values[torch.tensor(hide_all | (rng.random(len(stars)) < 0.05))] = torch.nan
+    inputs, offset = (part[0].numpy() for part in encoding(drawn, columns))
+    target = np.stack([velocity - offset, error], axis=1) / encoding.velocity_scale
+    return np.concatenate([inputs, target], axis=1, dtype=np.float32)
+
+
+def resample(order: Order, address: str, key: str, feed: int, stars: pd.DataFrame) -> None:
+    """Send a feed's rows straight to the actor, worker to worker."""
+    torch.set_num_threads(1)
+    sent = Actor(TrainingActor, address, key).receive(order.epoch, feed, order.rows(feed, stars))
+    sent.result(timeout=CALL_SECONDS)

@@ -1,0 +1,174 @@
+"""Keeping an actor at work on each member: placing it, feeding it, and rebuilding it if lost."""
+
+import logging
+import time
+import uuid
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from distributed import Client, Future, KilledWorker
+
+from rvdask.compute.progress import Progress
+from rvdask.compute.tasks import cpu_placement
+from rvdask.errors import RvdaskError
+from rvdask.training.actor import VALIDATION, Job, Status, TrainingActor
+from rvdask.training.feed import CALL_SECONDS, Order, resample
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.05
+_MAX_FRUITLESS_LOSSES = 8
+_MAX_THREADS = 8
+# Work for each thread in a step, in weights times stars times draws, below which more threads
+# only wait for each other.
+_THREAD_WORK = 10**8
+
+
+class ActorLostError(Exception):
+    pass
+
+
+class Attendant:
+    """The client's side of one actor, on one worker, for as long as that actor lives."""
+
+    def __init__(self, client: Client, job: Job, worker: str, threads: int, gpu: bool) -> None:
+        self.job, self.worker, self._client = job, worker, client
+        self._future = client.submit(
+            partial(TrainingActor, job, threads),
+            actor=True,
+            key=f"train-{uuid.uuid4().hex}",
+            workers=[worker],
+            resources={"GPU": 1} if gpu else None,
+        )
+        self._actor: Any = None
+        self._orders: dict[int, list[Future]] = {}
+        self._epochs = -1
+
+    def poll(self, feeds: list[Future], order: Callable[..., Order]) -> Status | None:
+        """See that this epoch and the next are ordered. None while the actor is being built."""
+        if self._actor is None and not self._future.done():
+            return None
+        try:
+            self._actor = self._actor or self._future.result(timeout=CALL_SECONDS)
+            status: Status = self._actor.status(self._epochs).result(timeout=CALL_SECONDS)
+        except (CancelledError, KilledWorker, LookupError, OSError, RuntimeError) as error:
+            raise ActorLostError(error) from error
+        if isinstance(status.error, InterruptedError):
+            raise ActorLostError(status.error)
+        if status.error:
+            raise status.error
+        self._epochs = status.epoch
+        wanted = () if status.finished else (VALIDATION, status.epoch, status.epoch + 1)
+        self._orders = {
+            epoch: self._orders.get(epoch) or self._order(feeds, order(self.job, epoch))
+            for epoch in wanted
+        }
+        for future in (future for futures in self._orders.values() for future in futures):
+            if future.status in ("error", "cancelled"):
+                error = future.exception() if future.status == "error" else CancelledError()
+                raise error if isinstance(error, RvdaskError) else ActorLostError(error)
+        return status
+
+    def close(self, *, reachable: bool) -> None:
+        with suppress(Exception):  # Whatever went wrong, the actor also stops by itself.
+            if reachable and self._actor:
+                self._actor.stop().result(timeout=2)
+        with suppress(Exception):
+            orders = [future for futures in self._orders.values() for future in futures]
+            self._client.cancel([self._future, *orders], force=True)
+
+    def _order(self, feeds: list[Future], order: Order) -> list[Future]:
+        name = f"resample-{uuid.uuid4().hex}"
+        return self._client.map(
+            partial(resample, order, self._actor._address, self._future.key),
+            range(len(feeds)),
+            feeds,
+            key=[(name, feed) for feed in range(len(feeds))],  # type: ignore[misc]
+            priority=-order.epoch,
+            **cpu_placement(self._client),
+        )
+
+
+def supervise(
+    client: Client,
+    jobs: list[Job],
+    feeds: list[Future],
+    order: Callable[..., Order],
+    progress: Progress,
+    reached: dict[int, int],
+) -> None:
+    """Train every job to its last checkpoint, side by side where there are workers for it.
+
+    `reached` has how far each member has got, in the unit of `progress`.
+    """
+    waiting, active = list(jobs), list[Attendant]()
+    losses: Counter[tuple[int, int]] = Counter()
+    try:
+        while waiting or active:
+            workers = client.scheduler_info(n_workers=-1)["workers"]
+            for worker, threads, gpu in _places(workers, active, waiting):
+                active.append(Attendant(client, waiting.pop(0), worker, threads, gpu))
+            for attendant in list(active):
+                job = attendant.job
+                try:
+                    if attendant.worker not in workers:
+                        raise ActorLostError("its worker has gone")
+                    status = attendant.poll(feeds, order)
+                except ActorLostError as cause:
+                    active.remove(attendant)
+                    attendant.close(reachable=attendant.worker in workers)
+                    _count_loss(losses, job, cause)
+                    waiting.insert(0, job)
+                    continue
+                if status is None:
+                    continue
+                now = status.epoch if job.steps is None else status.step
+                progress.advance(now - reached[job.member])
+                reached[job.member] = now
+                if status.history:
+                    progress.epochs(job.member, status.history)
+                if status.finished:
+                    active.remove(attendant)
+                    attendant.close(reachable=False)
+            time.sleep(_POLL_SECONDS)
+    finally:
+        for attendant in active:
+            attendant.close(reachable=True)
+
+
+def _places(
+    workers: dict[str, Any], active: list[Attendant], waiting: list[Job]
+) -> list[tuple[str, int, bool]]:
+    """Worker, threads and whether it has a GPU, for as many waiting jobs as there is room for."""
+    on_gpu = [address for address, info in workers.items() if info["resources"].get("GPU")]
+    busy = {attendant.worker for attendant in active}
+    free = [address for address in sorted(on_gpu or workers) if address not in busy][: len(waiting)]
+    places = []
+    for address, job in zip(free, waiting, strict=False):
+        # The host's other workers are mostly idle meanwhile, so its actors share their cores.
+        neighbours = {a for a, info in workers.items() if info["host"] == workers[address]["host"]}
+        cores = sum(workers[neighbour]["nthreads"] for neighbour in neighbours)
+        network = job.settings.network
+        work = network.layers * network.width**2 * network.batch_size * getattr(network, "draws", 1)
+        share = cores // len(neighbours & {*busy, *free})
+        places.append(
+            (address, max(1, min(share, work // _THREAD_WORK, _MAX_THREADS)), bool(on_gpu))
+        )
+    return places
+
+
+def _count_loss(losses: Counter[tuple[int, int]], job: Job, cause: Exception) -> None:
+    """An actor may be lost any number of times, so long as training gets further in between."""
+    saved = hash(job.checkpoint.read_bytes()) if job.checkpoint.exists() else 0
+    losses[job.member, saved] += 1
+    if losses[job.member, saved] >= _MAX_FRUITLESS_LOSSES:
+        raise RvdaskError(
+            f"The training actor was lost {_MAX_FRUITLESS_LOSSES} times before it could save any "
+            f"progress ({cause}). Give the workers more memory or time, and run the command again."
+        ) from cause
+    log.warning("The training actor was lost (%s). Going on from its last checkpoint.", cause)
+    time.sleep(0.5)
