@@ -124,13 +124,20 @@ def _settle(
         folder.require(need)
     # A stage that failed before it kept anything has nothing to be mixed with.
     doomed = folder.made_from([*(stages if overwrite else ()), *filter(folder.is_empty, STAGES)])
-    for stage in (stage for stage in STAGES if stage not in doomed):
-        if changes := folder.differences(stage, settings, marks.get(stage), seed=stage in stages):
-            command = "rvdask run" if stage == "prepare" else f"rvdask {stage}"
+    for stage in STAGES:
+        # Scores stay true of the model whatever is predicted with it.
+        if stage in doomed or (stage == "evaluate" and stage not in stages):
+            continue
+        changes = folder.differences(stage, settings, marks.get(stage), seed=stage in stages)
+        if changes and stage == "prepare" and not folder.finished(stage):
+            log.info("Preparing from the start: %s.", _listed(changes))
+            doomed |= folder.made_from([stage])
+        elif changes:
+            command = "run" if stage == "prepare" else stage
             raise RvdaskError(
                 f"The {stage} stage in {folder.path} was run differently: {_listed(changes)}. Use "
-                f"another folder, or `{command} ... --overwrite` to replace that stage and those "
-                "made from it."
+                f"another folder, or `rvdask {command} ... --overwrite` to replace that stage and "
+                "those made from it."
             )
     folder.clear(doomed)
     folder.use(settings)

@@ -208,7 +208,7 @@ def _deciding(stage: str, settings: Settings) -> dict[str, Any]:
     for name, section in settings.model_dump(mode="json").items():
         is_section = isinstance(section, dict)
         flat |= {f"{name}.{k}": v for k, v in section.items()} if is_section else {name: section}
-    # How often training saves changes nothing, and weights count by their fingerprint, wherever they lie.
+    # How often training saves changes nothing. Weights count by their fingerprint, not their place.
     del flat["training.checkpoint_seconds"]
     flat["model.weights"] = "given" if settings.model.weights else None
     keys = DECIDED_BY[stage]

@@ -37,3 +37,17 @@ def client():
 
     with connect(load_settings({"cluster": {"workers": 2, "dashboard": "none"}})) as client:
         yield client
+
+
+TINY = {"bnn": {"layers": 2, "width": 16, "steps": 300, "draws": 16}}
+
+
+@pytest.fixture(scope="session")
+def finished_run(client, tmp_path_factory):
+    """A small mock, through every stage. Tests that change it work on a copy."""
+    import rvdask
+    from rvdask.catalogue.mock import mock_stars
+
+    out = tmp_path_factory.mktemp("finished") / "run"
+    rvdask.run(mock_stars(20_000), out, config=TINY, client=client)
+    return out

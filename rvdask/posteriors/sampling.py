@@ -104,7 +104,7 @@ class Sampler:
         self._rows = rows_at_once(device, max(model.about.sizes))
 
     def blocks(self, stars: pd.DataFrame) -> Iterator[tuple[NDArray[np.int_], Tensor]]:
-        """Row numbers, and at least `samples` velocities for each, in an order that is not random."""
+        """Row numbers, and at least `samples` velocities for each, in no random order yet."""
         if self._about.kind == "bnn":
             # No more stars share a weight set than a star has samples. So even identical stars
             # less than double the variance of a column's mean.
