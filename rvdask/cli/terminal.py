@@ -1,21 +1,150 @@
 """How a command talks to the terminal: messages, errors and signals."""
 
+import errno
 import logging
+import os
+import re
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
 
 from rvdask.errors import RvdaskError
 
+_STOPPED = "Stopped. Finished work is kept: run the same command again to go on."
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_CREDENTIALS = "Check the URL, the credentials and the endpoint, here and on every worker."
+_REMEDIES = {
+    PermissionError: "Check the permissions (for a URL, the credentials), or use another place.",
+    FileNotFoundError: "Check the name, and that every worker can reach it.",
+    FileExistsError: "Move it away, or use another name.",
+    IsADirectoryError: "Name a file.",
+    NotADirectoryError: "Part of that path is a file. Use another place.",
+    ConnectionError: "Check the network, then run the same command again.",
+}
+_REMEDIES_BY_NUMBER = {
+    errno.ENOSPC: "Make room, then run the same command again.",
+    errno.EDQUOT: "Make room, then run the same command again.",
+    errno.EROFS: "Use a place that can be written to.",
+    errno.ENAMETOOLONG: "Use a shorter name.",
+    errno.ELOOP: "Mend the link.",
+    errno.EMFILE: "Raise the limit with `ulimit -n`, or use fewer workers.",
+    errno.EFBIG: "Raise the limit with `ulimit -f`, or use another disk.",
+    errno.EIO: "Check the disk, then run the same command again.",
+    errno.ESTALE: "Check the network disk, then run the same command again.",
+}
+
 
 class Commands(click.Group):
-    """Turns a user's mistake into one message and exit code 2."""
+    """Turns a user's mistake into one message and exit code 2, and a signal into a clean stop."""
 
     def invoke(self, ctx: click.Context) -> Any:
-        logging.getLogger("rvdask").addHandler(logging.StreamHandler())
-        logging.getLogger("rvdask").setLevel(logging.INFO)
+        received: list[int] = []
         try:
-            return super().invoke(ctx)
-        except RvdaskError as error:
-            click.echo(f"Error: {error}", err=True)
+            with _messages_shown(), _signals_interrupt(received):
+                return super().invoke(ctx)
+        except BaseException as error:
+            # Code that is interrupted halfway can fail in any way as it unwinds.
+            stopped = received or isinstance(error, KeyboardInterrupt)
+            if stopped and not isinstance(error, RvdaskError):
+                _write(_STOPPED)
+                ctx.exit(128 + (received[0] if received else signal.SIGINT))
+            if (message := explain(error)) is None:
+                raise
+            _write(message, label="Error", colour="red")
             ctx.exit(2)
+
+
+def explain(error: BaseException) -> str | None:
+    """The message for an error that the user can mend. Any other is a bug, with a traceback."""
+    if isinstance(error, RvdaskError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer --workers, then run the same command again."
+    modules = {kind.__module__.split(".")[0] for kind in type(error).__mro__}
+    if "botocore" in modules:
+        return f"S3: {str(error).rstrip('.')}. {_CREDENTIALS}"
+    if not isinstance(error, OSError) or isinstance(error, BrokenPipeError):
+        return None  # click ends quietly when a reader such as `head` closes the pipe.
+    remedies = (remedy for kind, remedy in _REMEDIES.items() if isinstance(error, kind))
+    remedy = _REMEDIES_BY_NUMBER.get(error.errno or 0) or next(remedies, None)
+    if remedy is None:
+        return explain(error.__cause__) if error.__cause__ else None
+    if error.filename:
+        return f"{error.filename}: {error.strerror}. {remedy}"
+    missing = ": not found" if isinstance(error, FileNotFoundError) else ""
+    return f"{str(error).rstrip('.')}{missing}. {remedy}"
+
+
+def _write(message: str, *, label: str = "", colour: str = "") -> None:
+    """One message. A file or column name in it cannot send commands to the terminal."""
+    text = _CONTROL.sub(lambda found: f"\\x{ord(found[0]):02x}", message)
+    with suppress(OSError):  # The terminal may have gone.
+        if label:
+            coloured = sys.stderr.isatty() and not os.environ.get("NO_COLOR")
+            text = f"{click.style(label, fg=colour, bold=True) if coloured else label}: {text}"
+        # Looked up now, because a progress bar replaces sys.stderr to keep messages above it.
+        sys.stderr.write(text + "\n")
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        label = "Notice" if record.levelno >= logging.WARNING else ""
+        _write(record.getMessage(), label=label, colour="yellow")
+
+
+@contextmanager
+def _messages_shown() -> Iterator[None]:
+    logger, handler = logging.getLogger("rvdask"), _Messages()
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    if not logging.getLogger().handlers:
+        # Without a handler, Python prints what asyncio and tornado log about a cluster that closes.
+        logging.getLogger().addHandler(logging.NullHandler())
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+@contextmanager
+def _signals_interrupt(received: list[int]) -> Iterator[None]:
+    """The first signal unwinds the command. If that takes too long, or at the third, it is cut."""
+
+    def cut() -> None:
+        _write(_STOPPED)
+        os._exit(128 + received[0])  # Local workers end by themselves when this process does.
+
+    deadline = threading.Timer(45, cut)
+    deadline.daemon = True
+
+    def interrupt(number: int, frame: object) -> None:
+        received.append(number)
+        if len(received) == 1:
+            deadline.start()
+            raise KeyboardInterrupt
+        if len(received) > 2:  # Not the second: `timeout` and `make` pass one signal on twice.
+            cut()
+
+    before = {}
+    if threading.current_thread() is threading.main_thread():
+        before = {number: signal.signal(number, interrupt) for number in _stop_signals()}
+    try:
+        yield
+    finally:
+        deadline.cancel()
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _stop_signals() -> list[signal.Signals]:
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        numbers.append(signal.SIGHUP)
+    return numbers

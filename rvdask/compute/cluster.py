@@ -1,12 +1,29 @@
 """Starting or joining the cluster that a command runs on."""
 
+import json
+import logging
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
-from distributed import Client, LocalCluster
+import dask.config
+from dask.utils import parse_timedelta
+from distributed import Client
+from distributed.comm import CommClosedError
+from distributed.utils import silence_logging_cmgr
 from upath import UPath
 
-from rvdask.config import Settings
+from rvdask.compute import workers
+from rvdask.compute.dashboard import add_page
+from rvdask.compute.local import local_cluster, log_level
+from rvdask.compute.progress import say
+from rvdask.compute.slurm import slurm_client
+from rvdask.config import ClusterSettings, Settings
+from rvdask.errors import RvdaskError
+
+log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -14,16 +31,84 @@ def connect(
     settings: Settings, *, client: Client | None = None, folder: UPath | None = None
 ) -> Iterator[Client]:
     """A client whose workers are ready and can reach `folder`. A caller's client is left open."""
-    if client is not None:
-        yield client
-        return
-    with (
-        LocalCluster(
-            n_workers=settings.cluster.workers or 2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-        ) as cluster,
-        Client(cluster) as own,
-    ):
-        yield own
+    cluster = settings.cluster
+    is_local = client is None and not cluster.scheduler and cluster.kind != "slurm"
+    with ExitStack() as stack:
+        if client is not None:
+            _check_callers(client)
+        elif cluster.scheduler:
+            client = stack.enter_context(_join(cluster, cluster.scheduler))
+        elif cluster.kind == "slurm":
+            client = stack.enter_context(slurm_client(settings))
+        else:
+            client = stack.enter_context(Client(stack.enter_context(local_cluster(cluster))))
+        assert client is not None
+        if cluster.dashboard != "none" and (address := add_page(client)):
+            say(f"Dashboard: {address}")
+        watch = workers.watch(client)
+        stack.callback(setattr, watch, "requirements", watch.requirements)
+        try:
+            workers.wait_for_workers(client)
+            if not is_local:
+                workers.check_workers(client, folder)
+                workers.wait_for_leftovers(client)
+            yield client
+        except RvdaskError:
+            raise
+        except Exception as error:
+            # Dask reports a lost scheduler in many ways, depending on the call that noticed.
+            cut_off = isinstance(error, CancelledError | CommClosedError)
+            if client.status != "running" or (cut_off and _is_lost(client)):
+                raise workers.scheduler_lost() from error
+            raise
+
+
+def _is_lost(client: Client) -> bool:
+    with suppress(RvdaskError):
+        workers.survey(client)
+        return False
+    return True
+
+
+def _check_callers(client: Client) -> None:
+    if not isinstance(client, Client) or client.asynchronous or client.status != "running":
+        raise RvdaskError(
+            f"client={client!r} cannot be used. Pass an open, synchronous distributed.Client."
+        )
+
+
+@contextmanager
+def _join(cluster: ClusterSettings, scheduler: str) -> Iterator[Client]:
+    if cluster.workers or cluster.memory_limit:
+        log.warning("--scheduler uses the workers as they are: their number and memory stay.")
+    is_address = "://" in scheduler or scheduler.rpartition(":")[2].isdigit()
+    address = scheduler if is_address else _address_in(Path(scheduler).expanduser())
+    with silence_logging_cmgr(log_level()):
+        try:
+            client = Client(address)
+        except (OSError, ValueError, TypeError, RuntimeError) as error:
+            raise RvdaskError(
+                f"--scheduler {scheduler}: could not connect ({error}). Check that the scheduler "
+                "runs at that address and, if it uses TLS, that the address begins with tls:// "
+                "and Dask's distributed.comm.tls settings name your certificates."
+            ) from error
+        try:
+            yield client
+        finally:
+            with suppress(OSError):
+                client.close(timeout=5)
+
+
+def _address_in(file: Path) -> str:
+    """The address in a scheduler file, which a scheduler that is starting has yet to write."""
+    patience = parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    for attempt in range(int(patience / 0.25) + 1):
+        with suppress(FileNotFoundError, IsADirectoryError, ValueError, LookupError, TypeError):
+            return str(json.loads(file.read_bytes())["address"])
+        if attempt == 0:
+            say(f"Waiting for a scheduler to write {file}")
+        time.sleep(0.25)
+    raise RvdaskError(
+        f"--scheduler {file}: this is neither a scheduler file nor an address. Give the file that "
+        "`dask scheduler --scheduler-file` writes, or an address such as tcp://host:8786."
+    )

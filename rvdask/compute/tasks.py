@@ -1,18 +1,43 @@
 """Mapping a function over the pieces of a stage on the workers, resumably."""
 
+import json
+import logging
+import pickle
+import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
 from typing import Any, TypeVar
 
-from distributed import Client, as_completed
+from distributed import Client, Future, KilledWorker, get_worker
+from distributed.protocol.pickle import dumps
 from upath import UPath
 
 from rvdask.compute.progress import Progress
+from rvdask.compute.workers import (
+    GO_ON,
+    TASK_MARK,
+    Requirements,
+    Workers,
+    has_gpu,
+    meet,
+    survey,
+    wait_for_workers,
+    watch,
+)
+from rvdask.errors import RvdaskError
 from rvdask.storage import read_json, write_json
+
+log = logging.getLogger(__name__)
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
+
+FATAL_DEATHS = 8
+_SURVEY_SECONDS = 2.0
 
 
 def fan_out(
@@ -30,50 +55,165 @@ def fan_out(
 
     `sizes` weighs the pieces, in `unit`, for the progress display. With a `receipts` folder, each
     result (which must be JSON) is kept there, and pieces that have one are not done again. With
-    `gpu`, tasks go to the workers that declare a GPU, if any does.
+    `gpu`, tasks go to the workers that declare a GPU, if any does; without, they prefer the others.
     """
     if sizes is None:
         sizes, unit = [1] * len(pieces), "pieces"
-    results: dict[int, Any] = {}
-    if receipts is not None and receipts.exists():
-        kept = (path for path in receipts.iterdir() if path.suffix == ".json")
-        results = {int(path.stem): read_json(path) for path in kept}
-    todo = [index for index in range(len(pieces)) if index not in results]
-    token = uuid.uuid4().hex
-    futures = client.map(
-        partial(_do, function, receipts),
-        todo,
-        [_Opaque(pieces[index]) for index in todo],
-        key=[(f"{name}-{token}", index) for index in todo],  # type: ignore[misc]
-        resources={"GPU": 1} if gpu and gpu_workers(client) else None,
-    )
-    try:
+    results = _kept(receipts, len(pieces))
+    todo = {index: piece for index, piece in enumerate(pieces) if index not in results}
+    if todo:
         already = sum(sizes[index] for index in results)
-        with Progress(client, name, sum(sizes), done=already, unit=unit) as progress:
-            for future in as_completed(futures):
-                index = future.key[1]
-                results[index] = future.result()
+        with (
+            Progress(client, name, sum(sizes), done=already, unit=unit) as progress,
+            closing(_Flight(client, name, function, todo, receipts, gpu)) as flight,
+        ):
+            for index, result in flight:
+                results[index] = result
                 progress.advance(sizes[index])
-    finally:
-        client.cancel(futures)
     return [results[index] for index in range(len(pieces))]
 
 
 def gpu_workers(client: Client) -> list[str]:
     """The addresses of the workers that declare a GPU resource."""
-    workers = client.scheduler_info(n_workers=-1)["workers"]
-    return sorted(address for address, info in workers.items() if info["resources"].get("GPU"))
+    return sorted(address for address, worker in survey(client).items() if has_gpu(worker))
 
 
-class _Opaque:
-    """Keeps Dask from searching a piece for tasks and rebuilding it."""
-
-    def __init__(self, piece: Any) -> None:
-        self.piece = piece
+def cpu_placement(client: Client) -> dict[str, Any]:
+    """Keywords for `client.map` or `submit` that keep tasks off a mixed cluster's GPU workers."""
+    return _prefer_cpus(survey(client))
 
 
-def _do(function: Callable[[Any], Any], receipts: UPath | None, index: int, held: _Opaque) -> Any:
-    result = function(held.piece)
-    if receipts is not None:
-        write_json(receipts / f"{index}.json", result)
-    return result
+def _prefer_cpus(workers: Workers) -> dict[str, Any]:
+    plain = sorted(address for address, worker in workers.items() if not has_gpu(worker))
+    return {"workers": plain, "allow_other_workers": True} if 0 < len(plain) < len(workers) else {}
+
+
+class _Flight:
+    """Keeps a few pieces a worker on the cluster, and yields (index, result) as they finish.
+
+    Dask gives up on every task that was waiting on a few workers when they died, which is routine
+    where workers have a wall time. Such pieces are tried again, one at a time and ahead of the
+    rest, so that only one that itself kills workers goes on collecting deaths.
+    """
+
+    def __init__(
+        self,
+        client: Client,
+        name: str,
+        function: Callable[[Any], Any],
+        pieces: dict[int, Any],
+        receipts: UPath | None,
+        gpu: bool,
+    ) -> None:
+        self.client, self.name, self.pieces = client, name, pieces
+        # Pickled here, once: Dask would search the arguments for tasks and rebuild them.
+        self.work = dumps((function, receipts))
+        self.group = f"{name}-{TASK_MARK}{uuid.uuid4().hex}"
+        self.waiting = deque(pieces)
+        self.suspects: deque[int] = deque()
+        self.running: dict[int, Future] = {}
+        self.deaths: Counter[int] = Counter()
+        self.workers, self.surveyed = wait_for_workers(client), time.monotonic()
+        self.gpu = gpu and any(map(has_gpu, self.workers.values()))
+
+    def __iter__(self) -> Iterator[tuple[int, Any]]:
+        while self.waiting or self.suspects or self.running:
+            if time.monotonic() - self.surveyed > _SURVEY_SECONDS:
+                self._survey()
+            self._top_up()
+            time.sleep(0.02)
+            yield from self._collect()
+
+    def close(self) -> None:
+        """Withdraw what is unfinished. This waits for nothing, not even for the scheduler."""
+        for future in self.running.values():
+            future.release()
+
+    def _survey(self) -> None:
+        before, self.workers = self.workers, wait_for_workers(self.client, gpu=self.gpu)
+        self.surveyed = time.monotonic()
+        if left := len(before.keys() - self.workers.keys()):
+            log.info("%s: %d worker(s) left; others take over their pieces.", self.name, left)
+
+    def _top_up(self) -> None:
+        window = 128 + 4 * sum(worker["nthreads"] for worker in self.workers.values())
+        if self.suspects and not any(self.deaths[index] for index in self.running):
+            self._submit([self.suspects.popleft()], priority=1)
+        if self.waiting and len(self.running) <= window // 2:
+            count = min(window - len(self.running), len(self.waiting))
+            self._submit([self.waiting.popleft() for _ in range(count)], priority=0)
+
+    def _submit(self, indices: list[int], priority: int) -> None:
+        placement: dict[str, Any] = (
+            {"resources": {"GPU": 1}} if self.gpu else _prefer_cpus(self.workers)
+        )
+        keys: list[Any] = [(self.group, index, self.deaths[index]) for index in indices]
+        futures = self.client.map(
+            _do,
+            indices,
+            [dumps(self.pieces[index]) for index in indices],
+            work=self.work,
+            requirements=watch(self.client).requirements,
+            key=keys,
+            priority=priority,
+            **placement,
+        )
+        self.running.update(zip(indices, futures, strict=True))
+
+    def _collect(self) -> Iterator[tuple[int, Any]]:
+        finished = {}
+        for index, future in list(self.running.items()):
+            if future.status == "finished":
+                finished[index] = future
+            elif future.status in ("error", "cancelled"):
+                self._failed(index)
+        if not finished:
+            return
+        try:
+            gather = partial(self.client.gather, finished, asynchronous=True)
+            results = self.client.sync(gather, callback_timeout=60)
+        except (KilledWorker, CancelledError, OSError):
+            return  # A result was lost with its worker. The next round sees what became of it.
+        for index, result in results.items():
+            self.running.pop(index).release()
+            yield index, result
+
+    def _failed(self, index: int) -> None:
+        try:
+            self.running[index].result()
+        except KilledWorker as error:
+            self.running.pop(index).release()
+            retried = self.deaths[index] > 0
+            self.deaths[index] += error.allowed_failures + 1
+            if retried and self.deaths[index] >= FATAL_DEATHS:
+                raise RvdaskError(
+                    f"{self.name}: {self.deaths[index]} workers died while working on piece "
+                    f"{index}, most likely for lack of memory or of time. Use fewer --workers, "
+                    f"or give each more memory or a longer lifetime, and {GO_ON}"
+                ) from error
+            self.suspects.append(index)
+        except CancelledError as error:
+            raise RvdaskError(
+                f"{self.name}: the Dask scheduler was lost or restarted. When it is back, {GO_ON}"
+            ) from error
+
+
+def _kept(receipts: UPath | None, count: int) -> dict[int, Any]:
+    if receipts is None or not receipts.exists():
+        return {}
+    names = {path.name for path in receipts.iterdir()}
+    indices = [index for index in range(count) if f"{index}.json" in names]
+    with ThreadPoolExecutor(16) as pool:  # On an object store, each is a round trip.
+        kept = pool.map(read_json, [receipts / f"{index}.json" for index in indices])
+        return dict(zip(indices, kept, strict=True))
+
+
+def _do(index: int, piece: bytes, *, work: bytes, requirements: Requirements | None) -> Any:
+    if requirements is not None:
+        meet(requirements, get_worker().address)
+    function, receipts = pickle.loads(work)
+    result = function(pickle.loads(piece))
+    if receipts is None:
+        return result
+    write_json(receipts / f"{index}.json", result)
+    return json.loads(json.dumps(result))  # Just what a resumed run would read.

@@ -1,0 +1,63 @@
+"""The rvdask page of Dask's dashboard. Nothing that goes wrong here may stop a run."""
+
+import logging
+from importlib.resources import files
+from typing import Any
+
+from distributed import Client, Scheduler
+from tornado.web import RequestHandler
+
+log = logging.getLogger(__name__)
+
+_KEY = "rvdask"
+
+
+def add_page(client: Client) -> str | None:
+    """Add the page to the client's scheduler, empty, and return its address if that worked."""
+    try:
+        client.set_metadata([_KEY, client.id], {})
+        client.run_on_scheduler(_install)
+        return client.dashboard_link.removesuffix("status") + "rvdask"
+    except Exception as error:
+        log.warning("The rvdask page could not be added to the dashboard (%s). Going on.", error)
+        return None
+
+
+def publish(client: Client, facts: dict[str, Any]) -> None:
+    """Show a stage's present state on the page."""
+    try:
+        keys = [_KEY, client.id, facts["stage"]]
+        if client.status == "running" and client.scheduler is not None:
+            client.sync(client.scheduler.set_metadata, keys=keys, value=facts, callback_timeout=10)
+    except Exception as error:
+        log.debug("The dashboard was not updated: %r", error)
+
+
+class _Page(RequestHandler):
+    def initialize(self, scheduler: Scheduler) -> None:
+        self.scheduler = scheduler
+
+    def get(self, as_json: str | None) -> None:
+        self.set_header("Cache-Control", "no-store")
+        if not as_json:
+            self.write(files(__package__).joinpath("dashboard.html").read_bytes())
+            return
+        runs = self.scheduler.get_metadata([_KEY], default={})
+        live = [list(run.values()) for key, run in runs.items() if key in self.scheduler.clients]
+        self.write({"workers": len(self.scheduler.workers), "runs": live})
+
+
+def _install(dask_scheduler: Scheduler) -> None:
+    """On the scheduler. Dask has no public way to add a page."""
+    runs = dask_scheduler.get_metadata([_KEY])
+    for gone in runs.keys() - dask_scheduler.clients.keys():
+        del runs[gone]
+    application = dask_scheduler.http_application
+    if application.settings.get(_KEY):
+        return
+    application.settings[_KEY] = True
+    application.add_handlers(".*", [(r".*/rvdask(\.json)?", _Page, {"scheduler": dask_scheduler})])
+    if application.applications:  # Dask's own pages, whose menu then leads to ours.
+        from distributed.dashboard.scheduler import template_variables
+
+        template_variables(dask_scheduler)["pages"].append("rvdask")

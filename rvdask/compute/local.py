@@ -1,0 +1,193 @@
+"""Clusters that live and die with this process: on this machine's cores, or on its GPUs."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from importlib.machinery import ModuleSpec
+from multiprocessing import resource_tracker
+from typing import Any
+
+import dask.config
+import psutil
+from dask.system import cpu_count
+from dask.utils import parse_bytes
+from distributed import LocalCluster, SpecCluster
+from distributed.system import memory_limit
+
+from rvdask.config import ClusterSettings
+from rvdask.errors import RvdaskError
+
+LOOPBACK = "127.0.0.1"
+WORKER_BYTES = 1_500_000_000
+WORKER_ENVIRONMENT = {
+    # With Dask's own value, malloc returns each large array to the system and faults it in again.
+    "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    "OMP_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+}
+
+
+def fitting_workers(cores: int, memory_bytes: int, worker_bytes: int = WORKER_BYTES) -> int:
+    """A worker for each core, as far as the memory goes."""
+    return max(1, min(cores, memory_bytes // worker_bytes))
+
+
+@contextmanager
+def local_cluster(settings: ClusterSettings) -> Iterator[SpecCluster]:
+    """Worker processes of one thread each, listening on loopback only."""
+    limit = parse_bytes(settings.memory_limit) if settings.memory_limit else None
+    options: dict[str, Any]
+    if settings.kind == "cuda":
+        kind = _cuda_cluster_class(settings.workers)
+        options = {"n_workers": settings.workers, "resources": {"GPU": 1}}
+        options["memory_limit"] = limit or "auto"
+    else:
+        # Both counts respect the process's affinity and its control group.
+        count = settings.workers or fitting_workers(
+            cpu_count(), memory_limit(), limit or WORKER_BYTES
+        )
+        kind = LocalCluster
+        options = {"n_workers": count, "memory_limit": limit or memory_limit() // count}
+    config = {
+        # Our memory is in running tasks and the actor. None can be spilled, so a pause never ends.
+        "distributed.worker.memory.target": False,
+        "distributed.worker.memory.spill": False,
+        "distributed.worker.memory.pause": False,
+        # Unless the user sets a limit, the worker that trains may take more than its share.
+        "distributed.worker.memory.terminate": 0.95 if limit else False,
+        "distributed.worker.profile.enabled": False,
+        # Dask gives up on a worker that takes 15 s to restart, as one on a busy machine can.
+        "distributed.deploy.lost-worker-timeout": "1h",
+    }
+    with dask.config.set(config), _worker_environment(), _script_not_rerun(), ExitStack() as stack:
+        with starting(settings), _deaf_to_ctrl_c():
+            cluster = kind(
+                host=LOOPBACK,
+                threads_per_worker=1,
+                silence_logs=log_level(),
+                scheduler_kwargs=dashboard_options(settings),
+                **options,
+            )
+            stack.callback(_stop, cluster)
+        close_unwanted_dashboard(cluster, settings)
+        yield cluster
+
+
+def dashboard_options(settings: ClusterSettings) -> dict[str, Any]:
+    """A scheduler's dashboard keywords. A bare port is on loopback, where Dask's is everywhere."""
+    if settings.dashboard == "none":
+        return {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    host, _, port = settings.dashboard.rpartition(":")
+    return {"dashboard": True, "dashboard_address": f"{host or LOOPBACK}:{port}"}
+
+
+def close_unwanted_dashboard(cluster: SpecCluster, settings: ClusterSettings) -> None:
+    """Even with no dashboard, a scheduler serves a few pages."""
+    scheduler: Any = cluster.scheduler
+
+    async def close() -> None:
+        scheduler.http_server.stop()
+
+    if settings.dashboard == "none":
+        cluster.sync(close)
+
+
+def log_level() -> int:
+    """Dask logs a traceback for much that rvdask mends or explains, so it is quiet unless asked."""
+    asked = dask.config.get("logging.distributed", None)
+    return logging.getLevelNamesMapping().get(str(asked).upper(), logging.CRITICAL)
+
+
+@contextmanager
+def starting(settings: ClusterSettings) -> Iterator[None]:
+    """Around the start of a cluster: a busy port is no news, and a failure is explained."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=r"Port \d+ is already in use")
+            yield
+    except (RuntimeError, OSError) as error:
+        raise RvdaskError(
+            f"The {settings.kind} cluster did not start: {error.__cause__ or error}. Check the "
+            f"dashboard address ({settings.dashboard}) and the cluster settings. Set "
+            "DASK_LOGGING__DISTRIBUTED=info in the environment to see Dask's own account."
+        ) from error
+
+
+def _cuda_cluster_class(workers: int | None) -> Any:
+    import torch
+
+    gpus = torch.cuda.device_count()
+    if not gpus:
+        cause = "this machine shows none" if torch.version.cuda else "this PyTorch has no CUDA"
+        raise RvdaskError(
+            f"--cluster cuda found no GPU: {cause}. Leave the option out to run on the CPU."
+        )
+    if workers and workers > gpus:
+        raise RvdaskError(
+            f"--cluster cuda starts a worker on each GPU, and there are {gpus}. "
+            f"Leave out --workers {workers}, or lower it."
+        )
+    try:
+        from dask_cuda import LocalCUDACluster
+    except ImportError as error:
+        raise RvdaskError(
+            f"--cluster cuda needs dask-cuda ({error}). Install rvdask with its `cuda` extra."
+        ) from error
+    return LocalCUDACluster
+
+
+def _stop(cluster: SpecCluster) -> None:
+    """Kill the workers, which hold nothing of value: asked politely, a busy one takes seconds."""
+    for nanny in list(cluster.workers.values()):
+        nanny.close_gracefully()  # It then expects its worker to end, and starts no other.
+        if pid := nanny.pid:
+            with suppress(psutil.NoSuchProcess):
+                psutil.Process(pid).kill()
+    with suppress(TimeoutError):
+        cluster.close(timeout=30)
+
+
+@contextmanager
+def _worker_environment() -> Iterator[None]:
+    """Workers inherit our environment, and Dask would leave its changes to it behind."""
+    added = WORKER_ENVIRONMENT.keys() - os.environ.keys()
+    os.environ.update({name: WORKER_ENVIRONMENT[name] for name in added})
+    try:
+        yield
+    finally:
+        for name in added:
+            os.environ.pop(name, None)
+
+
+@contextmanager
+def _script_not_rerun() -> Iterator[None]:
+    """A new worker imports the user's script, and so runs it again if it has no `__main__` guard.
+
+    Workers need nothing from it, and multiprocessing skips a main module that has this name.
+    """
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal sends Ctrl-C to the workers too. Those started in here inherit a mask for it."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # Its start would lift the mask.
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)

@@ -1,0 +1,213 @@
+"""A scheduler in this process, with workers in SLURM jobs that are replaced as they end."""
+
+import getpass
+import logging
+import math
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask.config
+from dask.utils import parse_bytes
+from distributed import Client, Scheduler, SchedulerPlugin, Security
+
+from rvdask.compute import local
+from rvdask.compute.progress import say
+from rvdask.compute.workers import GO_ON, Watch, watch
+from rvdask.config import Settings
+from rvdask.errors import RvdaskError
+
+log = logging.getLogger(__name__)
+
+QUEUE_SECONDS = 10.0
+_FATAL_ROUNDS = 3
+
+
+@contextmanager
+def slurm_client(settings: Settings) -> Iterator[Client]:
+    """A client of a new SLURM cluster. Its jobs may still be in the queue."""
+    if shutil.which("sbatch") is None:
+        raise RvdaskError("--cluster slurm found no sbatch command. Run it on a SLURM login node.")
+    try:
+        from dask_jobqueue import SLURMCluster
+    except ImportError as error:
+        raise RvdaskError(
+            "--cluster slurm needs dask-jobqueue. Install rvdask with its `slurm` extra."
+        ) from error
+    logs = Path(dask.config.get("jobqueue.slurm.log-directory") or "rvdask-logs")
+    logs = logs.expanduser().resolve()
+    logs.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        keys = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".keys-", dir=logs)))
+        security, options = _security(keys), _job_options(settings)
+        try:
+            with local.starting(settings.cluster):
+                cluster = stack.enter_context(SLURMCluster(security=security, **options))
+        except ValueError as error:
+            raise RvdaskError(f"--cluster slurm: {error}. Check the slurm settings.") from error
+        local.close_unwanted_dashboard(cluster, settings.cluster)
+        client = stack.enter_context(Client(cluster))
+        # dask-jobqueue quotes nothing, and names the workers only of jobs that it submits itself.
+        script = cluster.job_script().replace("dummy-name", '"$SLURM_JOB_ID"')
+        for path in set(filter(None, security.get_tls_config_for_role("worker").values())):
+            script = script.replace(f" {path}", f" {shlex.quote(path)}")
+        count = math.ceil((settings.cluster.workers or 1) / options["processes"])
+        jobs = _Jobs(script, count, logs, watch(client))
+        cluster.scheduler.add_plugin(jobs)
+        stack.enter_context(jobs.kept_up())
+        say(f"Submitted {count} SLURM job(s). Their logs are in {logs}")
+        yield client
+
+
+def _job_options(settings: Settings) -> dict[str, Any]:
+    """Keywords for `SLURMCluster`. What is None here comes from Dask's jobqueue.slurm settings."""
+    slurm, site = settings.slurm, dask.config.get("jobqueue.slurm")
+    processes = 1 if slurm.gpu else slurm.cores
+    lifetime = slurm.lifetime_seconds
+    stagger = min(lifetime / 20, 120)  # Dask adds or subtracts it, so not all leave at once.
+    arguments = [
+        f"--lifetime {lifetime - stagger:.1f}s --lifetime-stagger {stagger:.1f}s",
+        f"--no-dashboard --dashboard-address {local.LOOPBACK}:0",
+    ]
+    directives = []
+    if slurm.gpu:
+        arguments.append("--resources GPU=1")
+        directives.append("--gres=gpu:1" if slurm.gpu is True else f"--gres=gpu:{slurm.gpu}:1")
+    environment = local.WORKER_ENVIRONMENT | {
+        f"DASK_DISTRIBUTED__WORKER__MEMORY__{name}": "False"
+        for name in ("TARGET", "SPILL", "PAUSE")
+    }
+    exports = [f"export {name}={value}" for name, value in environment.items()]
+    worker_bytes = parse_bytes(settings.cluster.memory_limit or ("16GB" if slurm.gpu else "4GB"))
+    return {
+        "queue": slurm.partition,
+        "account": slurm.account,
+        "interface": slurm.interface,
+        "walltime": slurm.walltime,
+        "cores": processes,
+        "processes": processes,
+        "job_cpu": slurm.cores,
+        "memory": f"{processes * worker_bytes}B",
+        "python": site.get("python") or shlex.quote(sys.executable),
+        "worker_extra_args": [*site["worker-extra-args"], *arguments],
+        "job_extra_directives": [*site["job-extra-directives"], *directives],
+        "job_script_prologue": [*exports, *site["job-script-prologue"]],
+        "scheduler_options": site["scheduler-options"] | local.dashboard_options(settings.cluster),
+        "silence_logs": local.log_level(),
+    }
+
+
+def _security(folder: Path) -> Security:
+    """The scheduler listens on a shared network, so it always asks for a certificate."""
+    if (configured := Security()).tls_ca_file:
+        return configured
+    try:
+        made = Security.temporary().get_tls_config_for_role("worker")
+    except ImportError as error:
+        raise RvdaskError(
+            "--cluster slurm needs cryptography. Install rvdask with its `slurm` extra."
+        ) from error
+    files = {}
+    for part in ("cert", "key"):
+        (folder / f"{part}.pem").write_text(made[part])
+        for role in ("client", "scheduler", "worker"):
+            files[f"tls_{role}_{part}"] = str(folder / f"{part}.pem")
+    return Security(require_encryption=True, tls_ca_file=str(folder / "cert.pem"), **files)
+
+
+class _Jobs(SchedulerPlugin):
+    """Keeps `count` jobs in the queue.
+
+    Dask's adaptive scaling would do for plain tasks, but it takes the training actor's worker for
+    idle, and never notices a job that ends before its worker has joined.
+    """
+
+    def __init__(self, script: str, count: int, logs: Path, watch: Watch) -> None:
+        self.script, self.count, self.logs, self.watch = script, count, logs, watch
+        self.name = f"rvdask-{uuid.uuid4().hex[:8]}"
+        self.selection = [f"--name={self.name}", f"--user={getpass.getuser()}"]
+        self.submitted: set[str] = set()
+        self.joined: set[str] = set()
+        self.fruitless = 0
+        self.ended = threading.Event()
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self.joined.add(str(scheduler.workers[worker].name).split("-")[0])
+        self.fruitless = 0
+
+    @contextmanager
+    def kept_up(self) -> Iterator[None]:
+        keeper = threading.Thread(target=self._keep_up, daemon=True)
+        self.watch.queued = True
+        try:
+            self._submit()
+            keeper.start()
+            yield
+        finally:
+            self.ended.set()
+            if keeper.is_alive():
+                keeper.join()
+            try:
+                _command("scancel", *self.selection)
+            except RvdaskError as error:
+                log.warning(
+                    "%s Jobs named %s may be left; they end by themselves.", error, self.name
+                )
+
+    def _submit(self) -> None:
+        output = str(self.logs).replace("%", "%%") + "/%j.log"
+        options = ["--parsable", f"--job-name={self.name}", "--output", output, "--error", output]
+        while len(self.submitted) < self.count and not self.ended.is_set():
+            answer = _command("sbatch", *options, text=self.script)
+            self.submitted.add(answer.split()[-1].split(";")[0])
+
+    def _keep_up(self) -> None:
+        refusals = 0
+        while not self.ended.wait(QUEUE_SECONDS):
+            try:
+                queued = _command("squeue", "--noheader", "--format=%i", *self.selection).split()
+                ended = self.submitted - set(queued)
+                self.submitted -= ended
+                failed = sorted(ended - self.joined)
+                self.fruitless += len(failed)
+                if failed and self.fruitless >= _FATAL_ROUNDS * self.count:
+                    self.watch.failure = self._why(failed[-1])
+                    return
+                self._submit()
+                refusals, self.watch.failure = 0, None
+            except RvdaskError as error:  # A busy or restarting controller soon answers again.
+                refusals += 1
+                if refusals >= 30 and not self.submitted:
+                    self.watch.failure = f"{error} When that is mended, {GO_ON}"
+
+    def _why(self, job: str) -> str:
+        path = self.logs / f"{job}.log"
+        lines = path.read_text(errors="replace").strip().splitlines() if path.exists() else []
+        account = f"ends with: {lines[-1]}" if lines else "is empty, or not on a shared disk"
+        return (
+            f"{self.fruitless} SLURM jobs ended before their workers joined. The log {path} "
+            f"{account}\nCheck slurm.interface, and that the nodes see this Python and this folder."
+        )
+
+
+def _command(*words: str, text: str = "") -> str:
+    try:
+        # In its own session, so that Ctrl-C cannot cut it short.
+        result = subprocess.run(
+            words, input=text, capture_output=True, text=True, timeout=120, start_new_session=True
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise RvdaskError(f"{words[0]} failed: {error}.") from error
+    if result.returncode:
+        raise RvdaskError(
+            f"{words[0]} failed: {' '.join(result.stderr.split())}. Check the slurm settings."
+        )
+    return result.stdout
