@@ -20,7 +20,7 @@ CHUNK_ROWS = 500_000
 CHUNK_BYTES = 256 * 2**20
 BLOCK_BYTES = 16 * 2**20
 MAX_HEADER_BYTES = 8 * 2**20
-MAX_WHOLE_BYTES = 512 * 2**20
+MAX_WHOLE_BYTES = 256 * 2**20
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh91AY": bz2.open,
@@ -109,3 +109,36 @@ def from_numpy(values: Any) -> pa.Array:
 
 def _as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def encoding_of(start: bytes) -> str:
+    """By the byte-order mark or the zero bytes. UTF-8 stands for every ASCII-like code page."""
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        opening = start[:32].decode(encoding, errors="replace")
+        if opening.startswith("\ufeff") or (opening.isascii() and opening and "\0" not in opening):
+            return encoding
+    return "utf-8"
+
+
+def decode(raw: bytes) -> str:
+    """UTF-8 or else Windows' code page. Digits and separators are the same in all the others."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def query_notices(file: File, status: str, message: str) -> list[str]:
+    """Act on the QUERY_STATUS that an archive left in a result."""
+    said = " ".join(message.split())[:500]
+    if status.upper() == "ERROR":
+        raise RvdaskError(
+            f'{file}: the query failed, so any rows in it are incomplete. The server said: "{said}" '
+            "Run the query again, as an asynchronous job if it timed out."
+        )
+    if status.upper() != "OVERFLOW":
+        return []
+    return [
+        f"{file}: the server cut this result short (OVERFLOW). The rows that it sent are read; "
+        "for the rest, raise the row limit or split the query."
+    ]
