@@ -1,5 +1,187 @@
 """Commands that read a finished run."""
 
+import json
+import logging
+import re
+from typing import TYPE_CHECKING, Any
+
 import click
 
-COMMANDS: list[click.Command] = []
+from rvdask.cli.options import cluster_options, config_layers
+from rvdask.errors import RvdaskError
+
+if TYPE_CHECKING:
+    from rvdask.runfolder import RunFolder
+
+log = logging.getLogger(__name__)
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
+
+
+@click.command()
+@click.argument("run")
+@json_option
+def info(run: str, as_json: bool) -> None:
+    """Say what a run folder holds, and how far it got."""
+    from rvdask.runfolder import STAGES, RunFolder
+
+    folder = RunFolder.open(run)
+    stages = {stage: _stage_facts(folder, stage) for stage in STAGES}
+    if as_json:
+        facts = {"path": str(folder.path), "format_version": folder.record["format_version"]}
+        facts |= {"finished": all(map(folder.finished, STAGES)), "stages": stages}
+        click.echo(json.dumps(facts | {"settings": folder.record["settings"]}, indent=1))
+        return
+    click.echo(f"Run {folder.path}")
+    for stage, entry in stages.items():
+        seconds = "" if entry["seconds"] is None else f"{entry['seconds']:,.0f} s"
+        summary = _summary(folder, stage) if folder.finished(stage) else ""
+        click.echo(f"  {stage:9}{entry['state']:12}{seconds:>8}  {summary}".rstrip())
+        for name in entry["missing"]:
+            click.echo(f"{'':33}{name} is missing")
+    if todo := [stage for stage in STAGES if not folder.finished(stage)]:
+        again = "the same command again" if todo[0] == "prepare" else f"`rvdask {todo[0]}` on it"
+        click.echo(f"To go on, run {again}, unless it is still running.")
+    else:
+        click.echo(folder.result("report").get("verdict", ""))
+
+
+def _stage_facts(run: "RunFolder", stage: str) -> dict[str, Any]:
+    from rvdask.runfolder import OUTPUTS
+
+    entry, done = run.record["stages"].get(stage, {}), run.finished(stage)
+    expected = OUTPUTS[stage] if done else ()
+    present = [name for name in expected if (run.path / name).exists()]
+    return {
+        "state": "finished" if done else "unfinished" if entry else "not started",
+        "seconds": entry.get("seconds") if done else None,
+        "outputs": present,
+        # A report with nothing to draw has no figures.
+        "missing": [name for name in expected if name not in (*present, "figures")],
+        "result": entry.get("result", {}),
+    }
+
+
+def _summary(run: "RunFolder", stage: str) -> str:
+    from rvdask.storage import read_json
+    from rvdask.validation.verdict import score_line
+
+    result = run.result(stage)
+    match stage:
+        case "prepare":
+            return (
+                "{prepared:,} stars: {missing:,} without a velocity, {training:,} for training, "
+                "{test:,} for testing; {skipped:,} rows skipped"
+            ).format(**result["counts"])
+        case "train" if (run.model / "model.json").exists():
+            return read_json(run.model / "model.json")["name"]
+        case "evaluate":
+            return score_line(result, result["naive"])
+        case "predict":
+            return (
+                f"{result['stars']:,} stars x {run.settings.prediction.samples:,} samples; "
+                f"{result['flagged']['DOUBTFUL']:,} flagged as doubtful"
+            )
+    return str(run.report) if stage == "report" else ""
+
+
+@click.command()
+@click.argument("run")
+@click.argument("measured", nargs=-1, required=True)
+@click.option("--link", multiple=True, metavar="FILE", help="A table of ids in both releases.")
+@click.option(
+    "--link-ids",
+    nargs=2,
+    metavar="MEASURED RUN",
+    help="Its two id columns.  [default: source_id dr3_source_id]",
+)
+@click.option("--out", metavar="DIR", help="Where to write.  [default: RUN/validation]")
+@json_option
+@cluster_options
+def validate(
+    run: str,
+    measured: tuple[str, ...],
+    link: tuple[str, ...],
+    link_ids: tuple[str, str] | None,
+    out: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Test a run's posteriors against velocities measured later.
+
+    MEASURED are files, folders or patterns with a source_id and a velocity, and at best its error.
+    """
+    from rvdask.catalogue.inputs import resolve_inputs
+    from rvdask.compute.cluster import connect
+    from rvdask.config import load_settings
+    from rvdask.runfolder import RunFolder
+    from rvdask.storage import as_path
+    from rvdask.validation import validate as blind
+    from rvdask.validation.verdict import score_line
+
+    if link_ids and not link:
+        raise RvdaskError("--link-ids names the columns of a link table. Give that with --link.")
+    folder, settings = RunFolder.open(run), load_settings(*config_layers(options))
+    folder.require("predict")
+    target = blind.output_folder(folder, as_path(out) if out else None)
+    sources, links = resolve_inputs(measured), resolve_inputs(link)
+    with connect(settings, folder=folder.path) as client:
+        metrics = blind.validate(
+            client,
+            folder,
+            sources,
+            target,
+            columns=settings.catalogue,
+            link=links,
+            link_names=link_ids,
+        )
+    log.info("Wrote %s", target / "validation.html")
+    if as_json:
+        click.echo(json.dumps(metrics, indent=1))
+        return
+    for name, count in metrics["counts"].items():
+        if count or name == "trained_on":
+            click.echo(f"{count:13,}  {name.replace('_', ' ')}: {blind.MEANINGS[name]}")
+    click.echo(f"{score_line(metrics, metrics['naive'])}\n{metrics['verdict']}")
+
+
+@click.command()
+@click.argument("run")
+@click.argument("file")
+@click.option("--ids", type=click.File("rb"), help="Only these stars: a text file, an id a line.")
+@click.option("--cone", nargs=3, type=float, metavar="RA DEC RADIUS", help="In degrees.")
+@click.option("--where", metavar="CONDITION", help='Such as "width < 20 and flags == 0".')
+@click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
+def export(
+    run: str,
+    file: str,
+    ids: Any,
+    cone: tuple[float, float, float] | None,
+    where: str | None,
+    overwrite: bool,
+) -> None:
+    """Write the percentiles to FILE: .fits, .vot, .ecsv or .csv."""
+    from rvdask.posteriors import export as writing
+    from rvdask.posteriors.reader import open_posteriors
+    from rvdask.storage import as_path
+
+    stars, path = open_posteriors(run), as_path(file)
+    writing.check_target(path, overwrite=overwrite)
+    if ids:
+        stars = stars.select(_listed_ids(ids.read()))
+    if cone:
+        stars = stars.cone(*cone)
+    if where is not None:
+        stars = stars.where(where)
+    writing.export(stars, path, overwrite=overwrite)
+    log.info("Wrote %s stars to %s", f"{len(stars):,}", path)
+
+
+def _listed_ids(raw: bytes) -> list[str]:
+    """Ids a line, as spreadsheets save them too: with a heading, quotes or a byte-order mark."""
+    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    lines = (line.strip().strip('"') for line in raw.decode(encoding, "replace").splitlines())
+    return [line for line in lines if not re.fullmatch(r"(?i)|#.*|source(_id)?", line)]
+
+
+COMMANDS: list[click.Command] = [info, validate, export]

@@ -173,8 +173,8 @@ def _notes(settings: Settings, metrics: dict[str, Any]) -> list[str]:
         "There are no test stars, so the model is unscored.": not tested,
         "The model was trained elsewhere. If it has seen these test stars, the scores flatter "
         "it.": tested and settings.model.weights,
-        "No other star has a velocity, so the naive guess is drawn from the test stars "
-        "themselves.": metrics["naive_from"] == "test",
+        "No other star has a velocity, so the naive guess is drawn from the scored stars "
+        "themselves.": metrics["naive_from"] in ("test", "5D"),
         f"Extrapolation subsets of more than {SUBSET_STARS:,} stars are scored on a random "
         f"{SUBSET_STARS:,} or so.": any(
             row["n_available"] > SUBSET_STARS for row in metrics["extrapolation"]

@@ -16,6 +16,8 @@ Item = TypeVar("Item")
 
 _QUANTILES = 2**13
 _MAX_BATCHES = 64
+# In order of preference. The last two are stars that get scored, so they are a last resort.
+_SOURCES = {Share.TRAINING: "training", Share.CUT: "cut", Share.TEST: "test", Share.MISSING: "5D"}
 
 
 def batches(items: Sequence[Item]) -> list[Sequence[Item]]:
@@ -25,11 +27,12 @@ def batches(items: Sequence[Item]) -> list[Sequence[Item]]:
 
 
 def naive_guess(client: Client, catalogue: Catalogue) -> tuple[NDArray[np.float32], str] | None:
-    """Equally likely velocities, and the share they are from. None if no star has a velocity."""
-    for share in (Share.TRAINING, Share.CUT, Share.TEST):
-        if parts := [part for part in catalogue.parts if part.count([share])]:
-            counts = fan_out(client, "naive", partial(_count, share), batches(parts))
-            return equally_likely(np.sum(counts, axis=0)), share.name.lower()
+    """Equally likely velocities, and the stars they are from. None if no velocity is known."""
+    for share, name in _SOURCES.items():
+        parts = [part for part in catalogue.parts if part.count([share])]
+        counts = fan_out(client, "naive", partial(_count, share), batches(parts)) if parts else []
+        if np.any(counts):
+            return equally_likely(np.sum(counts, axis=0)), name
     return None
 
 
@@ -39,5 +42,6 @@ def equally_likely(counts: Array) -> NDArray[np.float32]:
 
 
 def _count(share: Share, parts: Sequence[Part]) -> Array:
-    tables = (part.read([share], ["radial_velocity"]) for part in parts)
-    return np.sum([VELOCITY.count(table["radial_velocity"]) for table in tables], axis=0)
+    column = "true_radial_velocity" if share == Share.MISSING else "radial_velocity"
+    velocities = (part.read([share], [column])[column] for part in parts)
+    return np.sum([VELOCITY.count(known[np.isfinite(known)]) for known in velocities], axis=0)

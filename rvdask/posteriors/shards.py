@@ -1,0 +1,139 @@
+"""Rows of a finished store, read through its index so that only the chunks needed are touched."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import zarr
+from numpy.typing import ArrayLike, NDArray
+from upath import UPath
+from zarr.storage import FsspecStore, LocalStore
+
+from rvdask.errors import RvdaskError
+from rvdask.posteriors.store import Store
+from rvdask.storage import is_local, read_parquet
+
+Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class Shards:
+    store: Store
+    first_ids: Integers
+    last_ids: Integers
+
+    @classmethod
+    def open(cls, folder: UPath) -> "Shards":
+        with _reading(folder / "percentiles.parquet"):
+            store, shards = Store.open(folder)
+        firsts, lasts = [s["first_id"] for s in shards], [s["last_id"] for s in shards]
+        return cls(store, np.array(firsts, np.int64), np.array(lasts, np.int64))
+
+    def __len__(self) -> int:
+        return len(self.first_ids)
+
+    def find(self, ids: Integers) -> Integers:
+        """The row of each id, or -1."""
+        rows = np.full(len(ids), -1)
+        for shard, places in _grouped(np.searchsorted(self.first_ids, ids, side="right") - 1):
+            if shard >= 0:
+                held = self.table(shard, ["source_id"])["source_id"].to_numpy()
+                index = np.searchsorted(held, ids[places]).clip(max=len(held) - 1)
+                found = held[index] == ids[places]
+                rows[places[found]] = shard * self.store.shard_stars + index[found]
+        return rows
+
+    def table(self, shard: int, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        """One shard's part of the percentile table."""
+        path, store = self.store.part(shard), self.store
+        with _reading(path):
+            table = read_parquet(path, columns=columns and list(columns))
+            if len(table) != min(store.shard_stars, store.stars - shard * store.shard_stars):
+                raise ValueError("it has the wrong number of rows")
+        return table.to_pandas(use_threads=False)
+
+    def empty_table(self) -> pd.DataFrame:
+        with _reading(self.store.part(0)), self.store.part(0).open("rb") as file:
+            return pq.read_schema(file).empty_table().to_pandas()
+
+    def table_rows(self, rows: ArrayLike, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        """These rows of the percentile table, in this order."""
+        shards, index = np.divmod(np.asarray(rows, np.int64), self.store.shard_stars)
+        tables = [
+            self.table(shard, columns).iloc[index[places]].set_axis(places)
+            for shard, places in _grouped(shards)
+        ]
+        if not tables:
+            return self.empty_table()[list(columns)] if columns else self.empty_table()
+        return pd.concat(tables).sort_index().reset_index(drop=True)
+
+    def sample_rows(self, rows: ArrayLike) -> NDArray[np.float32]:
+        """The samples of these rows, in this order, (stars,) -> (stars, samples)."""
+        rows, store = np.asarray(rows, np.int64), self.store
+        samples = np.empty((len(rows), store.samples), np.float32)
+        path = store.folder / "posteriors.zarr" / "v_los"
+        with _reading(path):
+            array = zarr.open_array(_zarr_store(path), mode="r", zarr_format=3)
+        for chunk, places in _grouped(rows // store.chunk_stars):
+            start = chunk * store.chunk_stars
+            with _reading(path / "c" / str(start // store.shard_stars) / "0"):
+                block = np.asarray(array[start : start + store.chunk_stars])
+                # Zarr reads an absent file as its fill value, which no stored sample is.
+                if np.isnan(block).any():
+                    raise FileNotFoundError("samples are absent")
+            samples[places] = block[rows[places] - start]
+        return samples
+
+
+@dataclass(frozen=True, eq=False)
+class LazyRows:
+    """Some rows' samples, or one column of their table, as an array that Dask can slice."""
+
+    shards: Shards
+    rows: range | Integers
+    column: str | None = None
+    dtype: np.dtype = np.dtype(np.float32)  # noqa: RUF009
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.rows),) if self.column else (len(self.rows), self.shards.store.samples)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, key: tuple[Any, ...]) -> NDArray:
+        rows = np.asarray(self.rows[key[0]], np.int64)
+        if self.column:
+            table = self.shards.table_rows(rows.ravel(), [self.column])
+            return table[self.column].to_numpy(self.dtype).reshape(rows.shape)
+        samples = self.shards.sample_rows(rows.ravel())
+        return samples.reshape(*rows.shape, self.shape[1])[..., *key[1:]]
+
+
+def _grouped(labels: NDArray[np.integer]) -> Iterator[tuple[int, Integers]]:
+    """Each label, and the places at which it occurs."""
+    order = np.argsort(labels, kind="stable")
+    values, starts = np.unique(labels[order], return_index=True)
+    return zip(values.tolist(), np.split(order, starts[1:]), strict=False)
+
+
+def _zarr_store(path: UPath) -> LocalStore | FsspecStore:
+    if is_local(path):
+        return LocalStore(str(path), read_only=True)
+    return FsspecStore.from_url(str(path), dict(path.storage_options), read_only=True)
+
+
+@contextmanager
+def _reading(path: UPath) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, RuntimeError) as error:
+        raise RvdaskError(
+            f"{path} is missing or damaged ({error}). `rvdask verify` lists such files. "
+            "Restore them from a copy, or run `rvdask predict --overwrite`."
+        ) from error

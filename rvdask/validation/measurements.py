@@ -1,0 +1,110 @@
+"""Later measurements as a Dask dataframe: one velocity a star, under the run's own ids."""
+
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import Any
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from distributed import Client
+
+from rvdask.catalogue.inputs import Source
+from rvdask.catalogue.reading import Piece, plan_pieces
+from rvdask.config import CatalogueSettings
+from rvdask.errors import RvdaskError
+from rvdask.seeds import hash_fraction
+
+# Faster than any star known; such a value is a placeholder, or is in m/s.
+MAX_SPEED_KM_S = 3000
+_MEASURED = {"source_id": "int64", "radial_velocity": "float32", "radial_velocity_error": "float32"}
+_LINKS = {"source_id": "int64", "dr3_source_id": "int64"}
+
+
+def read_measurements(
+    client: Client, sources: Sequence[Source], settings: CatalogueSettings
+) -> tuple[dd.DataFrame, dict[str, int]]:
+    """The table, and how many rows were read and left out."""
+    required, optional = ["source_id", "radial_velocity"], ["radial_velocity_error"]
+    pieces = plan_pieces(client, sources, required, optional, settings)
+    read = client.map(_usable, pieces, pure=False)
+    tallies = client.gather(client.map(itemgetter(1), read))
+    rows, blank, wild = (sum(tally[index] for tally in tallies) for index in range(3))
+    usable = _dataframe(client.map(itemgetter(0), read), _MEASURED)
+    best, stars = _held(client, _together(usable, "source_id").map_partitions(_most_precise))
+    repeated = rows - blank - wild - stars
+    return best, {"rows": rows, "no_velocity": blank, "impossible": wild, "repeated": repeated}
+
+
+def link_ids(
+    client: Client, measured: dd.DataFrame, sources: Sequence[Source], names: Sequence[str] | None
+) -> tuple[dd.DataFrame, dict[str, int]]:
+    """The same under the run's ids. `names` are the link table's columns: theirs, then the run's."""
+    settings = CatalogueSettings(columns=dict(zip(_LINKS, names, strict=True)) if names else {})
+    pieces = plan_pieces(client, sources, [], list(_LINKS), settings)
+    for piece in pieces:
+        places = {column.position for column in piece.columns.values() if column.named or not names}
+        if len(places) != 2:
+            raise RvdaskError(
+                f"{piece.name} does not have the two id columns {' and '.join(names or _LINKS)}. "
+                "Name them with --link-ids: first the measurements' id, then the run's."
+            )
+    links = _dataframe(client.map(_pairs, pieces, pure=False), _LINKS)
+    joined = measured.merge(links, on="source_id", shuffle_method="tasks", broadcast=False)
+    joined, _ = _held(client, _together(joined, "source_id").map_partitions(_mark_forks))
+    linked = _length(client, joined[joined["first"]])
+    by_run_id = _together(joined, "dr3_source_id").map_partitions(_one_to_one)
+    renamed, stars = _held(client, by_run_id)
+    return renamed, {"unlinked": _length(client, measured) - linked, "ambiguous": linked - stars}
+
+
+def _usable(piece: Piece) -> tuple[pd.DataFrame, tuple[int, int, int]]:
+    rows = piece.read()
+    given = rows.dropna(subset=["source_id", "radial_velocity"])
+    velocity, error = given["radial_velocity"], given["radial_velocity_error"].fillna(0)
+    usable = given[(velocity.abs() < MAX_SPEED_KM_S) & error.between(0, MAX_SPEED_KM_S)]
+    counts = len(rows), len(rows) - len(given), len(given) - len(usable)
+    return usable.astype(_MEASURED)[list(_MEASURED)], counts
+
+
+def _most_precise(rows: pd.DataFrame) -> pd.DataFrame:
+    # Equal errors are settled by a hash: "the first" would vary, and "the lowest" would be biased.
+    bits = rows["radial_velocity"].to_numpy().view(np.uint32)
+    luck = hash_fraction(rows["source_id"].to_numpy() ^ bits, 0, "repeat")
+    error = rows["radial_velocity_error"].replace(0, np.nan).to_numpy()
+    return rows.iloc[np.lexsort((luck, error))].drop_duplicates("source_id")
+
+
+def _pairs(piece: Piece) -> pd.DataFrame:
+    return piece.read().dropna().astype(_LINKS)[list(_LINKS)]
+
+
+def _mark_forks(joined: pd.DataFrame) -> pd.DataFrame:
+    pairs = joined.drop_duplicates(list(_LINKS)).reset_index(drop=True)
+    ids = pairs["source_id"]
+    return pairs.assign(first=~ids.duplicated(), forked=ids.duplicated(keep=False))
+
+
+def _one_to_one(pairs: pd.DataFrame) -> pd.DataFrame:
+    pairs = pairs.reset_index(drop=True)
+    sure = pairs[~pairs["forked"] & ~pairs["dr3_source_id"].duplicated(keep=False)]
+    return sure.assign(source_id=sure["dr3_source_id"])[list(_MEASURED)]
+
+
+def _dataframe(futures: list[Any], types: dict[str, str]) -> dd.DataFrame:
+    empty = pd.DataFrame({name: np.empty(0, kind) for name, kind in types.items()})
+    return dd.from_delayed(futures, meta=empty) if futures else dd.from_pandas(empty)
+
+
+def _together(table: dd.DataFrame, column: str) -> dd.DataFrame:
+    """With equal values in one partition."""
+    return table.shuffle(column, ignore_index=True, shuffle_method="tasks")
+
+
+def _held(client: Client, table: dd.DataFrame) -> tuple[dd.DataFrame, int]:
+    held = client.persist(table)
+    return held, _length(client, held)
+
+
+def _length(client: Client, table: dd.DataFrame) -> int:
+    return int(table.map_partitions(len).compute(scheduler=client).sum())

@@ -1,0 +1,179 @@
+"""The paper's blind test: the stored posteriors against velocities that were measured later."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from distributed import Client, futures_of
+from numpy.typing import NDArray
+from upath import UPath
+
+from rvdask.catalogue.inputs import Source
+from rvdask.catalogue.store import Catalogue, Share
+from rvdask.config import CatalogueSettings
+from rvdask.errors import RvdaskError
+from rvdask.posteriors.shards import Shards
+from rvdask.runfolder import OUTPUTS, RunFolder
+from rvdask.seeds import keyed_rng
+from rvdask.storage import write_json
+from rvdask.validation.maps import catalogue_rows
+from rvdask.validation.measurements import MAX_SPEED_KM_S, link_ids, read_measurements
+from rvdask.validation.naive import equally_likely, naive_guess
+from rvdask.validation.page import Page
+from rvdask.validation.scorecard import Scorecard, standard_groups
+from rvdask.validation.tally import VELOCITY
+from rvdask.validation.verdict import verdict
+
+log = logging.getLogger(__name__)
+
+MEANINGS = {
+    "rows": "rows in the measurements; the counts below add up to this",
+    "no_velocity": "no id or no velocity",
+    "impossible": f"velocity or error beyond {MAX_SPEED_KM_S:,} km/s or no number, or error negative",
+    "repeated": "further measurements of a star, whose most precise one is used",
+    "unlinked": "not in the link table",
+    "ambiguous": "linked to several of the run's ids, or to the same one as another star",
+    "not_in_run": "not in the run's catalogue",
+    "trained_on": "in the training share, so not a blind test",
+    "not_predicted": "in the catalogue with a velocity, and given no posterior",
+    "scored": "matched to a posterior",
+}
+_PARTITIONS = 32
+
+
+def output_folder(run: RunFolder, out: UPath | None) -> UPath:
+    out = out or run.path / "validation"
+    for name in (name for names in OUTPUTS.values() for name in names):
+        if f"{out}/".startswith(f"{run.path / name}/"):
+            raise RvdaskError(f"{out} is part of the run's own output. Choose another --out.")
+    if out.is_file():
+        raise RvdaskError(f"{out} is a file. Give --out a folder.")
+    return out
+
+
+def validate(
+    client: Client,
+    run: RunFolder,
+    sources: Sequence[Source],
+    out: UPath,
+    *,
+    columns: CatalogueSettings,
+    link: Sequence[Source] = (),
+    link_names: Sequence[str] | None = None,
+) -> dict[str, Any]:
+    """Write validation.json, validation.html and their figures into `out`. Returns the first."""
+    catalogue, shards = Catalogue.open(run.catalogue), Shards.open(run.path)
+    measured, counts = read_measurements(client, sources, columns)
+    if link:
+        measured, lost = link_ids(client, measured, link, link_names)
+        counts |= lost
+    naive, naive_from = naive_guess(client, catalogue) or _own_guess(client, measured)
+
+    matcher = _Matcher(catalogue, shards, naive, run.settings.seed)
+    by_shard = measured.map_partitions(_with_shard, shards.first_ids).shuffle(
+        "shard", npartitions=min(_PARTITIONS, len(shards) or 1), shuffle_method="tasks"
+    )
+    partitions = sorted(futures_of(client.persist(by_shard)), key=lambda future: future.key[-1])
+    card, fates = client.submit(_merged, client.map(matcher.score, partitions, pure=False)).result()
+    counts |= {
+        name: fates[name] for name in ("not_in_run", "trained_on", "not_predicted", "scored")
+    }
+    if not counts["scored"]:
+        found = ", ".join(f"{name.replace('_', ' ')}: {n:,}" for name, n in counts.items() if n)
+        raise RvdaskError(
+            f"No measurement matches a posterior of {run.path} that can be tested ({found or 'no rows'}). "
+            "If the ids are those of another data release, give a table that links them with --link."
+        )
+    if counts["impossible"]:
+        log.warning("%d rows are left out: %s.", counts["impossible"], MEANINGS["impossible"])
+
+    scores = card.scores("all")
+    words = verdict(scores["model"], scores["naive"], stars="stars measured later")
+    metrics = scores["model"] | {
+        "verdict": words,
+        "naive": scores["naive"],
+        "naive_from": naive_from,
+    }
+    metrics |= {"counts": counts, "measured": _names(sources), "link": _names(link)}
+    metrics |= card.breakdown()
+    _write(out, run, card, metrics)
+    return metrics
+
+
+@dataclass(frozen=True)
+class _Matcher:
+    catalogue: Catalogue
+    shards: Shards
+    naive: NDArray[np.float32]
+    seed: int
+
+    def score(self, measured: pd.DataFrame) -> tuple[Scorecard, Counter[str]]:
+        card, fates = Scorecard(), Counter[str]()
+        for shard, given in measured.sort_values("source_id").groupby("shard"):
+            ids, columns = given["source_id"].to_numpy(), ["share", "distance", "phot_g_mean_mag"]
+            known = given.merge(catalogue_rows(self.catalogue, ids, columns), on="source_id")
+            blind = known[known["share"] != Share.TRAINING]
+            rows = self.shards.find(blind["source_id"].to_numpy())
+            stars, rows = blind[rows >= 0], rows[rows >= 0]
+            fates.update(
+                not_in_run=len(given) - len(known),
+                trained_on=len(known) - len(blind),
+                not_predicted=len(blind) - len(stars),
+                scored=len(stars),
+            )
+            if len(stars):
+                samples = self.shards.sample_rows(rows)
+                flags = self.shards.table_rows(rows, ["flags"])["flags"].to_numpy()
+                rng = keyed_rng(self.seed, "validate", int(shard))
+                card.score(stars, samples, standard_groups(stars, flags), self.naive, rng)
+                card.keep(stars, samples)
+        return card, fates
+
+
+def _with_shard(measured: pd.DataFrame, first_ids: NDArray[np.int64]) -> pd.DataFrame:
+    return measured.assign(shard=np.searchsorted(first_ids[1:], measured["source_id"], "right"))
+
+
+def _merged(results: list[tuple[Scorecard, Counter[str]]]) -> tuple[Scorecard, Counter[str]]:
+    total = Scorecard()
+    for card, _ in results:
+        total.merge(card)
+    return total, sum((fates for _, fates in results), Counter())
+
+
+def _own_guess(client: Client, measured: Any) -> tuple[NDArray[np.float32], str]:
+    """For a run in which no star had a velocity."""
+    counts = client.map(_histogram, futures_of(measured), pure=False)
+    total = client.submit(sum, counts).result()
+    return equally_likely(total) if total.any() else np.zeros(1, np.float32), "scored"
+
+
+def _histogram(measured: pd.DataFrame) -> NDArray[np.float64]:
+    return VELOCITY.count(measured["radial_velocity"])
+
+
+def _names(sources: Sequence[Source]) -> list[str]:
+    return [PurePath(source.name).name for source in sources]
+
+
+def _write(out: UPath, run: RunFolder, card: Scorecard, metrics: dict[str, Any]) -> None:
+    page = Page(out / "validation-figures")
+    page.draw_scored(card, card.kept)
+    page.write(
+        out / "validation.html",
+        "validation.html",
+        name=run.path.name,
+        verdict=metrics["verdict"],
+        metrics=metrics,
+        scores=metrics,
+        notes=[],
+        meanings=MEANINGS,
+        stacked_stars=len(card.kept["truth"]),
+        example_samples=card.kept["samples"].shape[1],
+    )
+    write_json(out / "validation.json", metrics)
