@@ -25,4 +25,45 @@ def mock(count: int, out: str, **options: Any) -> None:
     click.echo(f"{count:,} mock stars are in {folder}")
 
 
-COMMANDS: list[click.Command] = [mock]
+@click.command()
+@click.argument("name", metavar="QUERY", type=click.Choice(["edr3", "dr3", "gedr3mock"]))
+@click.option("--out", metavar="DIR", help="A new or empty folder, or a download to resume.")
+@click.option(
+    "--magnitudes",
+    type=(float, float),
+    metavar="BRIGHTEST FAINTEST",
+    help="The range of G.  [default: 6 14.5; gedr3mock: all to 16]",
+)
+@click.option("--fraction", default=1.0, help="A random share of the stars.  [default: 1]")
+@click.option("--url", metavar="URL", help="Another TAP service that has the same tables.")
+@click.option("--dry-run", is_flag=True, help="Print the ADQL, and make no connection.")
+def fetch(name: str, out: str | None, dry_run: bool, **options: Any) -> None:
+    """Download stars from a Gaia archive.
+
+    \b
+    QUERY is one of:
+      edr3       the paper's sample, with StarHorse distances, from AIP
+      dr3        Gaia DR3, with Bailer-Jones distances, from ESA
+      gedr3mock  the paper's mock catalogue, from GAVO
+
+    For edr3, an AIP token is read from GAIA_AIP_TOKEN, if that is set.
+    """
+    from rvdask.catalogue.fetch.queries import make_query
+
+    query = make_query(name, **options)
+    if dry_run:
+        ranges = query.ranges()
+        click.echo(f"Job 1 of {len(ranges)} for {query.url}:", err=True)
+        click.echo(query.adql(ranges[0]))
+        return
+    if not out:
+        raise click.UsageError("Give --out DIR, or --dry-run to see the query.")
+
+    from rvdask.catalogue.fetch.download import download
+    from rvdask.storage import as_path
+
+    folder = as_path(out)
+    click.echo(f"{download(query, folder):,} stars are in {folder}")
+
+
+COMMANDS: list[click.Command] = [mock, fetch]

@@ -8,25 +8,14 @@ from distributed import Client
 from upath import UPath
 
 from rvdask import __version__
-from rvdask.catalogue.destination import filling
+from rvdask.catalogue.destination import filling, write_part
 from rvdask.catalogue.mock.survey import draw_stars
 from rvdask.compute.tasks import fan_out
 from rvdask.errors import RvdaskError
-from rvdask.storage import parquet_bytes, write_bytes
 
 STARS_PER_FILE = 250_000
 MAX_STARS = 2**35 - 1  # An id has 35 bits below its HEALPix index.
 MAX_ERROR_SCALE = 100
-
-_UNITS = {
-    "deg": ("ra", "dec"),
-    "mas": ("ra_error", "dec_error", "parallax", "parallax_error"),
-    "mas / yr": ("pmra", "pmra_error", "pmdec", "pmdec_error"),
-    "mag": ("phot_g_mean_mag", "bp_rp"),
-    "K": ("teff_val",),
-    "km / s": ("radial_velocity", "radial_velocity_error", "true_radial_velocity"),
-    "kpc": ("dist16", "dist50", "dist84"),
-}
 
 
 def mock_stars(n: int, seed: int = 0, *, error_scale: float = 1.0) -> pd.DataFrame:
@@ -44,8 +33,7 @@ def write_mock(
     """Write `n` stars into a new or empty folder, or finish one that was begun the same way."""
     plan = _plan(n, seed, error_scale)
     recipe = {"stars": n, "seed": seed, "error_scale": error_scale, "version": __version__}
-    with filling(folder, {"command": "mock", **recipe}) as parts:
-        done = set(parts)
+    with filling(folder, {"command": "mock", **recipe}) as done:
         todo = [rows for rows in plan if _file_name(rows) not in done]
         write = partial(_write_file, folder, n, seed, error_scale)
         if todo:
@@ -63,14 +51,8 @@ def _plan(n: int, seed: int, error_scale: float) -> list[range]:
 
 
 def _file_name(rows: range) -> str:
-    return f"part-{rows.start // STARS_PER_FILE:06d}.parquet"
+    return f"part-{rows.start:011d}.parquet"
 
 
 def _write_file(folder: UPath, n: int, seed: int, error_scale: float, rows: range) -> None:
-    columns = draw_stars(rows, n, seed, error_scale)
-    units = {name: {"unit": unit} for unit, names in _UNITS.items() for name in names}
-    schema = pa.schema(
-        pa.field(name, pa.from_numpy_dtype(values.dtype), metadata=units.get(name))
-        for name, values in columns.items()
-    )
-    write_bytes(folder / _file_name(rows), parquet_bytes(pa.table(columns, schema=schema)))
+    write_part(folder / _file_name(rows), pa.table(draw_stars(rows, n, seed, error_scale)))

@@ -19,6 +19,7 @@ from rvdask.catalogue.mock.galaxy import Array
 from rvdask.seeds import keyed_rng
 
 Columns = dict[str, NDArray[np.generic]]
+Floats = NDArray[np.floating]
 
 # Who has a velocity, as in section 3 of the paper.
 FAINTEST_VELOCITY_MAG = 13.0
@@ -97,7 +98,7 @@ def _sky_map() -> Array:
 
 
 def _astrometry(
-    rng: np.random.Generator, truth: Array, magnitude: Array, error_scale: float
+    rng: np.random.Generator, truth: Array, magnitude: Floats, error_scale: float
 ) -> Columns:
     """The five measured parameters, (5, stars), with their errors and ten correlations."""
     count = len(magnitude)
@@ -126,7 +127,11 @@ def _astrometry(
 
 
 def _spectroscopy(
-    rng: np.random.Generator, v_los: Array, magnitude: Array, temperature: Array, error_scale: float
+    rng: np.random.Generator,
+    v_los: Array,
+    magnitude: Floats,
+    temperature: Floats,
+    error_scale: float,
 ) -> Columns:
     """The measured velocity and its error, both NaN outside the selection."""
     coolest, hottest = VELOCITY_TEMPERATURES_K

@@ -1,0 +1,45 @@
+"""A job's VOTable as an Arrow table, with every sign of a partial answer looked for."""
+
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+from astropy.io import votable
+
+
+class FailedJob(Exception):
+    """The archive's answer cannot be used; asking again may help."""
+
+
+@dataclass(frozen=True)
+class Result:
+    stars: pa.Table
+    units: dict[str, str]
+    overflowed: bool
+
+
+def read_result(file: IO[bytes]) -> Result:
+    """Columns are named in lower case, and masked values become nulls."""
+    try:
+        document = votable.parse(file, verify="ignore")
+    except Exception as error:  # astropy has no one error for a damaged document.
+        raise FailedJob(f"the result is not a whole VOTable ({error})") from error
+    # A status after the rows can contradict the one before them, at any depth of the document.
+    statuses = {
+        (info.value or "").upper(): info.content
+        for info in document.iter_info()
+        if (info.name or "").upper() == "QUERY_STATUS"
+    }
+    if "ERROR" in statuses:
+        raise FailedJob(f"the result ends in an error: {statuses['ERROR']}")
+    table = next(document.iter_tables(), None)
+    if table is None:
+        raise FailedJob("the result holds no table")
+    columns, units = {}, {}
+    for field, key in zip(table.fields, table.array.dtype.names, strict=True):
+        name, values = field.name.lower(), table.array[key]
+        columns[name] = pa.array(np.ma.getdata(values), mask=np.ma.getmaskarray(values))
+        if field.unit is not None and str(field.unit):
+            units[name] = str(field.unit)
+    return Result(pa.table(columns), units, "OVERFLOW" in statuses)

@@ -1,0 +1,182 @@
+"""A TAP service on loopback. SQLite runs the ADQL, and faults can be ordered in advance."""
+
+import base64
+import itertools
+import re
+import sqlite3
+import struct
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import parse_qsl
+from xml.sax.saxutils import escape
+
+UNITS = {"ra": "deg", "pmra": "mas.yr**-1", "radial_velocity": "km.s**-1"}
+STATUS = '<INFO name="QUERY_STATUS" value="{}">{}</INFO>'
+
+
+class TapServer(ThreadingHTTPServer):
+    """`faults` are used up in order, each by the first request that it fits."""
+
+    def __init__(self, tables):
+        super().__init__(("127.0.0.1", 0), Handler)
+        self.url = self.results_url = f"http://127.0.0.1:{self.server_port}/tap"
+        self.lock = threading.Lock()
+        self.database = sqlite3.connect(":memory:", check_same_thread=False)
+        for name, table in tables.items():
+            self.database.execute(f"ATTACH ':memory:' AS {name.split('.')[0]}")
+            self.database.execute(f"CREATE TABLE {name} ({', '.join(table.columns)})")
+            marks = ", ".join("?" * table.shape[1])
+            rows = table.astype(object).to_numpy().tolist()
+            self.database.executemany(f"INSERT INTO {name} VALUES ({marks})", rows)
+            self.database.commit()
+        self.numbers, self.jobs, self.submitted, self.most_jobs = itertools.count(), {}, [], 0
+        self.faults, self.authorizations = [], []
+        self.row_limit, self.marks_overflow, self.binary = 10**9, True, False
+        self.units, self.id_type, self.token = dict(UNITS), "long", None
+
+    def __enter__(self):
+        threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
+        return self
+
+    def __exit__(self, *exception):
+        self.shutdown()
+        self.server_close()
+        self.database.close()
+
+    def fault(self, *fitting):
+        return self.faults.pop(0) if self.faults and self.faults[0] in fitting else None
+
+    def execute(self, job):
+        fault = self.fault("fine", "job error", "time limit", "aborted", "stuck")
+        job["phase"] = {"aborted": "ABORTED", "stuck": "QUEUED"}.get(fault, "EXECUTING")
+        job["error"] = {"job error": "disk full", "time limit": "Query timed out"}.get(fault)
+        try:
+            cursor = self.database.execute(job["QUERY"])
+            job["names"], job["rows"] = [each[0] for each in cursor.description], cursor.fetchall()
+        except sqlite3.Error as error:
+            job["error"] = str(error)
+
+    def describe(self, number):
+        job, tail = self.jobs[number], ""
+        phase = job["phase"]
+        if phase == "EXECUTING":
+            job["phase"] = "ERROR" if job["error"] else "COMPLETED"
+        elif phase == "COMPLETED":
+            link = f"{self.results_url}/async/{number}/results/result"
+            tail = f'<results><result id="result" xlink:href="{link}"/></results>'
+        elif phase == "ERROR":
+            message = f"<message>{escape(job['error'])}</message>"
+            tail = f'<errorSummary type="fatal" hasDetail="false">{message}</errorSummary>'
+        return (
+            '<?xml version="1.0"?><job xmlns="http://www.ivoa.net/xml/UWS/v1.0" version="1.1" '
+            'xmlns:xlink="http://www.w3.org/1999/xlink">'
+            f"<jobId>{number}</jobId><phase>{phase}</phase>{tail}</job>"
+        )
+
+    def votable(self, job, fault):
+        limit = min(int(job.get("MAXREC", 20)), self.row_limit)
+        rows, in_table, in_resource, in_root = job["rows"][:limit], "", "", ""
+        if len(job["rows"]) > limit and self.marks_overflow:
+            in_resource = STATUS.format("OVERFLOW", "")
+        if fault in ("late error", "error in table", "error at root"):
+            rows, error = rows[: len(rows) // 2], STATUS.format("ERROR", "lost the database")
+            in_table = error if fault == "error in table" else ""
+            in_resource = error if fault == "late error" else ""
+            in_root = error if fault == "error at root" else ""
+        fields = f'<FIELD name="SOURCE_ID" datatype="{self.id_type}"/>'
+        for name in job["names"][1:]:
+            unit = f' unit="{self.units[name]}"' if name in self.units else ""
+            fields += f'<FIELD name="{name}" datatype="double"{unit}/>'
+        return (
+            '<?xml version="1.0"?><VOTABLE version="1.4" '
+            'xmlns="http://www.ivoa.net/xml/VOTable/v1.3"><RESOURCE type="results">'
+            f"{STATUS.format('OK', '')}<TABLE>{fields}"
+            f"<DATA>{binary2(rows) if self.binary else tabledata(rows)}</DATA>"
+            f"{in_table}</TABLE>{in_resource}</RESOURCE>{in_root}</VOTABLE>"
+        )
+
+
+def tabledata(rows):
+    cells = ("".join(f"<TD>{'' if v is None else v}</TD>" for v in row) for row in rows)
+    return f"<TABLEDATA>{''.join(f'<TR>{row}</TR>' for row in cells)}</TABLEDATA>"
+
+
+def binary2(rows):
+    """A missing value is a zero with its flag set, as the standard allows."""
+    data = b""
+    for row in rows:
+        size = (len(row) + 7) // 8
+        flags = sum(1 << (8 * size - 1 - index) for index, v in enumerate(row) if v is None)
+        data += flags.to_bytes(size) + struct.pack(f">q{len(row) - 1}d", *(v or 0 for v in row))
+    stream = base64.b64encode(data).decode()
+    return f'<BINARY2><STREAM encoding="base64">{stream}</STREAM></BINARY2>'
+
+
+class Handler(BaseHTTPRequestHandler):
+    def answer(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
+        with self.server.lock:
+            self.route(self.server, {key.upper(): value for key, value in parse_qsl(body)})
+
+    do_GET = do_POST = do_DELETE = answer
+
+    def route(self, server, form):
+        given = self.headers.get("Authorization")
+        server.authorizations.append(given)
+        match = re.fullmatch(r"/tap/async(?:/(\d+)(/phase|/results/result)?)?", self.path)
+        if server.token and given != f"Token {server.token}":
+            return self.reply(401, f"unknown credentials: {given}")
+        if not match:
+            return self.reply(404, "no such page")
+        number, leaf = match.groups()
+        if number is None:
+            return self.submit(server, form)
+        if number not in server.jobs:
+            return self.reply(404, "no such job")
+        if self.command == "DELETE":
+            del server.jobs[number]
+            return self.reply(303, Location=f"{server.url}/async")
+        if leaf == "/phase":
+            server.execute(server.jobs[number])
+            return self.reply(303, Location=f"{server.url}/async/{number}")
+        if leaf:
+            return self.result(server, number)
+        text = server.describe(number)
+        if "COMPLETED" in text and server.fault("dropped poll"):
+            return self.reply(200, text[:150], length=len(text))
+        return self.reply(200, text)
+
+    def submit(self, server, form):
+        if fault := server.fault("dropped submission", 429, 503):
+            return None if fault == "dropped submission" else self.reply(fault, "busy")
+        number = str(next(server.numbers))
+        server.submitted.append(form)
+        server.jobs[number] = {**form, "phase": "PENDING"}
+        server.most_jobs = max(server.most_jobs, len(server.jobs))
+        return self.reply(303, Location=f"{server.url}/async/{number}")
+
+    def result(self, server, number):
+        fault = server.fault(
+            *("late error", "error in table", "error at root"),
+            *("dropped result", "cut result", "web page", "forgotten"),
+        )
+        text = server.votable(server.jobs[number], fault)
+        if fault == "forgotten":
+            del server.jobs[number]
+            return self.reply(404, "no such job")
+        if fault in ("dropped result", "cut result"):
+            half = text[: text.index("</TR>", len(text) // 2) + 5]
+            return self.reply(200, half, length=len(text if fault == "dropped result" else half))
+        return self.reply(200, "<html>Back soon</html>" if fault == "web page" else text)
+
+    def reply(self, status, text="", length=None, **headers):
+        self.send_response(status)
+        kind = "text/xml" if status == 200 else "text/plain"
+        headers |= {"Content-Type": kind, "Content-Length": length or len(text)}
+        for name, value in headers.items():
+            self.send_header(name, str(value))
+        self.end_headers()
+        self.wfile.write(text.encode())
+
+    def log_message(self, *arguments):
+        pass
