@@ -62,14 +62,14 @@ def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
             fractions = SUBSET_STARS / np.maximum(subset_sizes, 1)
             spans = catalogue.spans([Share.MISSING], size)
             score("extrapolate", partial(scorer.extrapolate, fractions), spans)
-    fan_out(client, "tally", partial(merge_files, out=run.evaluation / SCORECARD), [cards])
+    client.submit(partial(merge_files, cards, run.evaluation / SCORECARD), pure=False).result()
 
     card = Scorecard.load(run.evaluation / SCORECARD)
     if card.kept:
         ids = card.kept["source_id"][:EXAMPLE_STARS]
         parts = [p for p in catalogue.parts if ((p.first_id <= ids) & (ids <= p.last_id)).any()]
-        draw = partial(_draw_examples, run.model, run.settings, run.evaluation / EXAMPLES, ids)
-        fan_out(client, "examples", draw, [parts], gpu=True)
+        draw = partial(_draw_examples, run.model, run.settings, ids, parts)
+        client.submit(draw, run.evaluation / EXAMPLES, pure=False).result()
 
     overall = card.scores("all")
     extrapolation = [
@@ -142,7 +142,7 @@ def _subsets(missing: pd.DataFrame) -> Groups:
 
 def _subset_sizes(client: Client, catalogue: Catalogue) -> NDArray[np.int64]:
     parts = [part for part in catalogue.parts if part.count([Share.MISSING])]
-    return np.sum(fan_out(client, "subsets", _count_subsets, batches(parts)), axis=0)
+    return np.sum(client.gather(client.map(_count_subsets, batches(parts), pure=False)), axis=0)
 
 
 def _count_subsets(parts: Sequence[Part]) -> NDArray[np.int64]:
@@ -152,7 +152,7 @@ def _count_subsets(parts: Sequence[Part]) -> NDArray[np.int64]:
 
 
 def _draw_examples(
-    model: UPath, settings: Settings, out: UPath, ids: NDArray[np.int64], parts: Sequence[Part]
+    model: UPath, settings: Settings, ids: NDArray[np.int64], parts: Sequence[Part], out: UPath
 ) -> None:
     from rvdask.posteriors.sampling import draw_posteriors
 

@@ -100,7 +100,9 @@ def stacked(stars: Mapping[str, NDArray], everyone: Tally) -> Figure:
 
 def four_panels(record: Tally) -> Figure:
     scores, figure = summarise(record), Figure(figsize=(10, 7.6))
-    (residuals, calibration), (widths, generated) = figure.subplots(2, 2)
+    (residuals, calibration), (widths, generated) = figure.subplots(
+        2, 2, gridspec_kw={"hspace": 0.06}
+    )
 
     _residuals(residuals, record)
     moments = f"mean {scores['residual_mean']:.2f}, standard deviation {scores['residual_std']:.2f}"

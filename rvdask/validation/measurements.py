@@ -16,7 +16,7 @@ from rvdask.errors import RvdaskError
 from rvdask.seeds import hash_fraction
 
 # Faster than any star known; such a value is a placeholder, or is in m/s.
-MAX_SPEED_KM_S = 3000
+MAX_SPEED_KM_S = 5000
 _MEASURED = {"source_id": "int64", "radial_velocity": "float32", "radial_velocity_error": "float32"}
 _LINKS = {"source_id": "int64", "dr3_source_id": "int64"}
 
@@ -39,7 +39,7 @@ def read_measurements(
 def link_ids(
     client: Client, measured: dd.DataFrame, sources: Sequence[Source], names: Sequence[str] | None
 ) -> tuple[dd.DataFrame, dict[str, int]]:
-    """The same under the run's ids. `names` are the link table's columns: theirs, then the run's."""
+    """The same under the run's ids. `names` are the link's columns: theirs, then the run's."""
     settings = CatalogueSettings(columns=dict(zip(_LINKS, names, strict=True)) if names else {})
     pieces = plan_pieces(client, sources, [], list(_LINKS), settings)
     for piece in pieces:
@@ -60,7 +60,9 @@ def link_ids(
 
 def _usable(piece: Piece) -> tuple[pd.DataFrame, tuple[int, int, int]]:
     rows = piece.read()
-    given = rows.dropna(subset=["source_id", "radial_velocity"])
+    # 0 +- 0 km/s is what filling a masked table leaves, and no measurement.
+    filled = (rows["radial_velocity"] == 0) & (rows["radial_velocity_error"] == 0)
+    given = rows[~filled].dropna(subset=["source_id", "radial_velocity"])
     velocity, error = given["radial_velocity"], given["radial_velocity_error"].fillna(0)
     usable = given[(velocity.abs() < MAX_SPEED_KM_S) & error.between(0, MAX_SPEED_KM_S)]
     counts = len(rows), len(rows) - len(given), len(given) - len(usable)

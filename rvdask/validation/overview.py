@@ -55,7 +55,7 @@ def face_on_maps(images: Mapping[str, Array]) -> Figure:
     strongest = max(5, np.nanpercentile(np.abs(list(images.values())), 98))
     sun_x = rotation_and_sun()[1][0]
     x, y = sun_x + _CENTRES, _CENTRES
-    figure = Figure(figsize=(1.4 + 4.3 * len(images), 4.6))
+    figure = Figure(figsize=(1.4 + 4.3 * len(images), 5), layout="compressed")
     grid = figure.subplots(1, len(images), sharey=True, squeeze=False)[0]
     for axes, (title, image) in zip(grid, images.items(), strict=True):
         shown = axes.pcolormesh(x, y, image, cmap="RdBu_r", vmin=-strongest, vmax=strongest)
@@ -67,7 +67,7 @@ def face_on_maps(images: Mapping[str, Array]) -> Figure:
         axes.set(xlim=(sun_x + reach, sun_x - reach), ylim=(reach, -reach), aspect="equal")
         axes.set(xlabel="$X$ (kpc)", title=title, facecolor="0.88")
     grid[0].set_ylabel("$Y$ (kpc)")
-    figure.colorbar(shown, ax=grid, label=f"Median {V_LOS}", extend="both", shrink=0.85)
+    figure.colorbar(shown, ax=grid, label=f"Median {V_LOS}", extend="both")
     return figure
 
 

@@ -15,7 +15,7 @@ from rvdask.validation import figures, maps, overview
 from rvdask.validation.evaluate import EXAMPLES, SCORECARD
 from rvdask.validation.page import Page
 from rvdask.validation.scorecard import Scorecard, load_arrays
-from rvdask.validation.verdict import verdict
+from rvdask.validation.verdict import faulty_bins, verdict
 
 
 def report(client: Client, run: RunFolder) -> dict[str, Any]:
@@ -39,6 +39,7 @@ def report(client: Client, run: RunFolder) -> dict[str, Any]:
     stars = predicted["stars"] if predicted else 0
     flagged = predicted["flagged"]["DOUBTFUL"] / stars if predicted and stars else None
     words = verdict(metrics["test"], metrics["naive"], flagged=flagged)
+    inputs = list(run.record["stages"]["prepare"]["inputs"])
     page.write(
         run.report,
         "report.html",
@@ -46,12 +47,12 @@ def report(client: Client, run: RunFolder) -> dict[str, Any]:
         verdict=words,
         metrics=metrics,
         scores=metrics["test"],
-        notes=metrics["notes"],
+        notes=[*faulty_bins(metrics), *metrics["notes"]],
         model_name=model["name"],
         settings=run.settings,
-        # Only the names, since a page that is passed around should not show where files lie.
-        inputs=[PurePath(name).name for name in run.record["stages"]["prepare"]["inputs"]],
-        prepared=run.result("prepare"),
+        inputs=[PurePath(name).name for name in inputs],
+        counts=run.result("prepare")["counts"],
+        notices=[_without_folders(text, inputs) for text in run.result("prepare")["notices"]],
         predicted=predicted,
         flags=FLAG_MEANINGS,
         stacked_stars=len(card.kept.get("truth", ())),
@@ -60,6 +61,13 @@ def report(client: Client, run: RunFolder) -> dict[str, Any]:
         map_stars=maps.MAP_STARS,
     )
     return {"verdict": words}
+
+
+def _without_folders(text: str, paths: list[str]) -> str:
+    """A page that is passed around should not show where its author keeps files."""
+    for path in (name.removesuffix(" (distances)") for name in paths):
+        text = text.replace(path, PurePath(path).name)
+    return text
 
 
 def _draw_extrapolation(page: Page, card: Scorecard, metrics: dict[str, Any]) -> None:

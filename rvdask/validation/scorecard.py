@@ -64,8 +64,11 @@ class Scorecard:
         guesses = naive[rng.integers(len(naive), size=samples.shape, dtype=np.uint16)]
         for predictor, draws in (("model", samples), ("naive", guesses)):
             scores = score_stars(draws, truth, error, rng)
-            if not np.isfinite(scores.to_numpy()).all():
-                raise RvdaskError("The model gave velocities that are not finite. Train it again.")
+            if (lost := ~np.isfinite(scores.to_numpy()).all(axis=1)).any():
+                raise RvdaskError(
+                    f"source_id {stars['source_id'][lost].iloc[0]} has no finite score, so its "
+                    "distance, motion or errors are far beyond any star's. Check that row."
+                )
             found = {f"{predictor}.{g}": tally(scores[m]) for g, m in groups.items() if m.any()}
             self.merge(Scorecard(found))
 

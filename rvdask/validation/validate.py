@@ -27,14 +27,14 @@ from rvdask.validation.naive import equally_likely, naive_guess
 from rvdask.validation.page import Page
 from rvdask.validation.scorecard import Scorecard, standard_groups
 from rvdask.validation.tally import VELOCITY
-from rvdask.validation.verdict import verdict
+from rvdask.validation.verdict import faulty_bins, verdict
 
 log = logging.getLogger(__name__)
 
 MEANINGS = {
     "rows": "rows in the measurements; the counts below add up to this",
     "no_velocity": "no id or no velocity",
-    "impossible": f"velocity or error beyond {MAX_SPEED_KM_S:,} km/s or no number, or error negative",
+    "impossible": f"a velocity or error over {MAX_SPEED_KM_S:,} km/s, or a negative error",
     "repeated": "further measurements of a star, whose most precise one is used",
     "unlinked": "not in the link table",
     "ambiguous": "linked to several of the run's ids, or to the same one as another star",
@@ -84,10 +84,11 @@ def validate(
         name: fates[name] for name in ("not_in_run", "trained_on", "not_predicted", "scored")
     }
     if not counts["scored"]:
-        found = ", ".join(f"{name.replace('_', ' ')}: {n:,}" for name, n in counts.items() if n)
+        told = (name for name in counts if counts[name] or name == "rows")
+        found = ", ".join(f"{name.replace('_', ' ')}: {counts[name]:,}" for name in told)
         raise RvdaskError(
-            f"No measurement matches a posterior of {run.path} that can be tested ({found or 'no rows'}). "
-            "If the ids are those of another data release, give a table that links them with --link."
+            f"{run.path}: no measurement matches a posterior that can be tested ({found}). If "
+            "the ids are those of another data release, give a table that links them with --link."
         )
     if counts["impossible"]:
         log.warning("%d rows are left out: %s.", counts["impossible"], MEANINGS["impossible"])
@@ -171,7 +172,7 @@ def _write(out: UPath, run: RunFolder, card: Scorecard, metrics: dict[str, Any])
         verdict=metrics["verdict"],
         metrics=metrics,
         scores=metrics,
-        notes=[],
+        notes=faulty_bins(metrics),
         meanings=MEANINGS,
         stacked_stars=len(card.kept["truth"]),
         example_samples=card.kept["samples"].shape[1],

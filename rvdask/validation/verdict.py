@@ -5,7 +5,13 @@ from typing import Any, Literal
 
 Scores = Mapping[str, Any]
 Calibration = Literal[
-    "untested", "undecided", "calibrated", "over-confident", "under-confident", "biased", "skewed"
+    "untested",
+    "undecided",
+    "calibrated",
+    "over-confident",
+    "under-confident",
+    "biased",
+    "misshapen",
 ]
 
 # A fault must exceed both these, which are too small to matter, and the sampling noise.
@@ -32,7 +38,7 @@ def calibration(scores: Scores) -> Calibration:
     if shift > 1:
         return "biased"
     if scores["ks"] > max(KS_TOLERANCE, scores["ks_noise"]):
-        return "skewed"
+        return "misshapen"
     return "calibrated" if scores["ks_noise"] <= DECISIVE_KS else "undecided"
 
 
@@ -72,9 +78,24 @@ def _judgement(scores: Scores, stars: str) -> str:
         return f"The posteriors are calibrated on {count}: {coverage}."
     reason = {
         "biased": f"they are biased, with {scores['below_median']:.1%} of truths below the median",
-        "skewed": f"{gap}, though {coverage}",
+        "misshapen": f"{gap}, and {coverage}",
     }.get(kind, f"they are {kind}, as {coverage}")
     return f"The posteriors are not calibrated on {count}: {reason}."
+
+
+def faulty_bins(metrics: Mapping[str, Any]) -> list[str]:
+    """A sentence for each breakdown that has bins which fail: a good average can hide them."""
+    titles = {
+        "by_magnitude": "magnitude bins",
+        "by_distance": "distance bins",
+        "extrapolation": "subsets of 5D stars",
+    }
+    sentences = []
+    for key, title in titles.items():
+        kinds = [calibration(row["model"]) for row in metrics.get(key, ())]
+        if faults := sum(kind not in ("calibrated", "undecided") for kind in kinds):
+            sentences.append(f"Calibration fails in {faults} of {len(kinds)} {title}; see below.")
+    return sentences
 
 
 def score_line(model: Scores, naive: Scores) -> str:
