@@ -10,9 +10,13 @@ from astropy import units as u
 from click.testing import CliRunner
 
 from rvdask.catalogue.fetch import download, jobs, queries
+from rvdask.catalogue.inputs import resolve_inputs
 from rvdask.catalogue.mock import mock_stars
+from rvdask.catalogue.prepare import prepare
 from rvdask.cli import main
+from rvdask.config import load_settings
 from rvdask.errors import RvdaskError
+from rvdask.runfolder import RunFolder
 from rvdask.storage import as_path
 from tests.catalogue.tap_server import TapServer
 
@@ -289,3 +293,17 @@ def test_bad_options_are_refused_by_name(server, arguments):
     assert result.exit_code == 2
     assert arguments[0] in result.stderr
     assert "secret" not in result.output
+
+
+@pytest.mark.parametrize("name", ["edr3", "dr3", "gedr3mock"])
+def test_prepare_reads_a_download(fetch, stars, client, tmp_path, tmp_path_factory, name):
+    expected = stars.set_index("source_id").loc[ids(fetch(name))]
+    settings = load_settings(*(["mock"] if name == "gedr3mock" else []))
+    run = RunFolder.open_or_create(tmp_path_factory.mktemp("run"), settings)
+    prepare(client, run, resolve_inputs([tmp_path]), [])
+    prepared = pd.read_parquet(str(run.path / "catalogue"))
+    assert ids(prepared) == expected.index.tolist()
+    selected = (expected.phot_g_mean_mag < 13) & expected.teff_val.between(3550, 6900)
+    measured = selected if name == "gedr3mock" else expected.radial_velocity.notna()
+    np.testing.assert_array_equal(prepared.radial_velocity.notna(), measured)
+    np.testing.assert_allclose(prepared.distance, expected.dist50, rtol=0.5)
