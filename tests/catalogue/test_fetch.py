@@ -306,4 +306,7 @@ def test_prepare_reads_a_download(fetch, stars, client, tmp_path, tmp_path_facto
     selected = (expected.phot_g_mean_mag < 13) & expected.teff_val.between(3550, 6900)
     measured = selected if name == "gedr3mock" else expected.radial_velocity.notna()
     np.testing.assert_array_equal(prepared.radial_velocity.notna(), measured)
-    np.testing.assert_allclose(prepared.distance, expected.dist50, rtol=0.5)
+    tabulated = expected.index.isin(stars.source_id[stars.index % 10 != 9]) & (name != "gedr3mock")
+    distance = expected.dist50.where(tabulated, 1 / expected.parallax)
+    plain = (tabulated | (expected.parallax > 5 * expected.parallax_error)).to_numpy()
+    np.testing.assert_allclose(prepared.distance[plain], distance[plain], rtol=1e-6)
