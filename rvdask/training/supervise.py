@@ -14,6 +14,7 @@ from distributed import Client, Future, KilledWorker
 
 from rvdask.compute.progress import Progress
 from rvdask.compute.tasks import cpu_placement
+from rvdask.compute.workers import wait_for_workers
 from rvdask.errors import RvdaskError
 from rvdask.training.actor import VALIDATION, Job, Status, TrainingActor
 from rvdask.training.feed import CALL_SECONDS, Order, resample
@@ -109,7 +110,7 @@ def supervise(
     losses: Counter[tuple[int, int]] = Counter()
     try:
         while waiting or active:
-            workers = client.scheduler_info(n_workers=-1)["workers"]
+            workers = wait_for_workers(client)
             for worker, threads, gpu in _places(workers, active, waiting):
                 active.append(Attendant(client, waiting.pop(0), worker, threads, gpu))
             for attendant in list(active):
