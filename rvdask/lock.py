@@ -65,7 +65,7 @@ def claims(folder: UPath) -> list[UPath]:
     """The claim files in a folder."""
     try:
         return [path for path in folder.iterdir() if path.name.startswith(CLAIM)]
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):  # An object store has no empty folders.
         return []
 
 

@@ -12,12 +12,11 @@ import dask.config
 from dask.utils import parse_timedelta
 from distributed import Client
 from distributed.comm import CommClosedError
-from distributed.utils import silence_logging_cmgr
 from upath import UPath
 
 from rvdask.compute import workers
 from rvdask.compute.dashboard import add_page
-from rvdask.compute.local import local_cluster, log_level
+from rvdask.compute.local import dask_quiet, local_cluster
 from rvdask.compute.progress import say
 from rvdask.compute.slurm import slurm_client
 from rvdask.config import ClusterSettings, Settings
@@ -83,7 +82,7 @@ def _join(cluster: ClusterSettings, scheduler: str) -> Iterator[Client]:
         log.warning("--scheduler uses the workers as they are: their number and memory stay.")
     is_address = "://" in scheduler or scheduler.rpartition(":")[2].isdigit()
     address = scheduler if is_address else _address_in(Path(scheduler).expanduser())
-    with silence_logging_cmgr(log_level()):
+    with dask_quiet():
         try:
             client = Client(address)
         except (OSError, ValueError, TypeError, RuntimeError) as error:

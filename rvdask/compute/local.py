@@ -65,12 +65,18 @@ def local_cluster(settings: ClusterSettings) -> Iterator[SpecCluster]:
         # Dask gives up on a worker that takes 15 s to restart, as one on a busy machine can.
         "distributed.deploy.lost-worker-timeout": "1h",
     }
-    with dask.config.set(config), _worker_environment(), _script_not_rerun(), ExitStack() as stack:
+    with (
+        dask.config.set(config),
+        _environment(WORKER_ENVIRONMENT),
+        _script_not_rerun(),
+        ExitStack() as stack,
+    ):
+        stack.enter_context(dask_quiet())
         with starting(settings), _deaf_to_ctrl_c():
             cluster = kind(
                 host=LOOPBACK,
                 threads_per_worker=1,
-                silence_logs=log_level(),
+                silence_logs=False,
                 scheduler_kwargs=dashboard_options(settings),
                 **options,
             )
@@ -98,10 +104,19 @@ def close_unwanted_dashboard(cluster: SpecCluster, settings: ClusterSettings) ->
         cluster.sync(close)
 
 
-def log_level() -> int:
-    """Dask logs a traceback for much that rvdask mends or explains, so it is quiet unless asked."""
-    asked = dask.config.get("logging.distributed", None)
-    return logging.getLevelNamesMapping().get(str(asked).upper(), logging.CRITICAL)
+@contextmanager
+def dask_quiet() -> Iterator[None]:
+    """Dask logs a traceback for much that rvdask mends or explains, so it is quiet unless asked.
+
+    Its own `silence_logs` would also silence handlers that are not its own.
+    """
+    with ExitStack() as stack:
+        if dask.config.get("logging.distributed", None) is None:
+            stack.enter_context(_environment({"DASK_LOGGING__DISTRIBUTED": "critical"}))
+            for logger in map(logging.getLogger, ("distributed", "distributed.client")):
+                stack.callback(logger.setLevel, logger.level)
+                logger.setLevel(logging.CRITICAL)
+        yield
 
 
 @contextmanager
@@ -154,10 +169,10 @@ def _stop(cluster: SpecCluster) -> None:
 
 
 @contextmanager
-def _worker_environment() -> Iterator[None]:
-    """Workers inherit our environment, and Dask would leave its changes to it behind."""
-    added = WORKER_ENVIRONMENT.keys() - os.environ.keys()
-    os.environ.update({name: WORKER_ENVIRONMENT[name] for name in added})
+def _environment(defaults: dict[str, str]) -> Iterator[None]:
+    """Variables for new processes to inherit, where the user has not set them."""
+    added = defaults.keys() - os.environ.keys()
+    os.environ.update({name: defaults[name] for name in added})
     try:
         yield
     finally:
@@ -185,7 +200,10 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    resource_tracker.ensure_running()  # Its start would lift the mask.
+    # Started later, this process would lift the mask. It frees the semaphores of killed workers,
+    # and would warn of each.
+    with _environment({"PYTHONWARNINGS": "ignore::UserWarning"}):
+        resource_tracker.ensure_running()
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield

@@ -17,6 +17,7 @@ from rvdask.compute.dashboard import publish
 
 _console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 _TICK_SECONDS = 0.5
+_FIRST_LINE_SECONDS = 5.0
 _RATE_SECONDS = 120  # The rate is the recent one, because workers come and go.
 _CHART_POINTS = 400
 
@@ -28,7 +29,7 @@ def say(message: str) -> None:
 
 def duration(seconds: float) -> str:
     if seconds < 99.5:
-        return f"{seconds:.0f} s"
+        return f"{seconds:.{1 if seconds < 0.95 else 0}f} s"
     minutes = round(seconds / 60)
     return f"{minutes} min" if minutes < 60 else f"{minutes // 60} h {minutes % 60:02} min"
 
@@ -72,7 +73,8 @@ class Progress:
         self._ended.set()
         self._display.close()
         self._ticker.join(timeout=2)
-        if kind is None:
+        # A count of pieces tells users nothing, unless they have been watching it.
+        if kind is None and (self.unit != "pieces" or self._seconds > _FIRST_LINE_SECONDS):
             say(f"{self.stage}: {self.done:,} {self.unit} in {duration(self._seconds)}")
 
     def advance(self, amount: int) -> None:
@@ -134,7 +136,7 @@ class Progress:
         }
 
     def _tick(self) -> None:
-        next_line = 5.0
+        next_line = _FIRST_LINE_SECONDS
         while True:
             ended = self._ended.is_set()
             if self.client is not None:

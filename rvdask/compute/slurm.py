@@ -5,6 +5,7 @@ import logging
 import math
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -36,21 +37,17 @@ def slurm_client(settings: Settings) -> Iterator[Client]:
     """A client of a new SLURM cluster. Its jobs may still be in the queue."""
     if shutil.which("sbatch") is None:
         raise RvdaskError("--cluster slurm found no sbatch command. Run it on a SLURM login node.")
-    try:
-        from dask_jobqueue import SLURMCluster
-    except ImportError as error:
-        raise RvdaskError(
-            "--cluster slurm needs dask-jobqueue. Install rvdask with its `slurm` extra."
-        ) from error
+    kind = _cluster_class()
     logs = Path(dask.config.get("jobqueue.slurm.log-directory") or "rvdask-logs")
     logs = logs.expanduser().resolve()
     logs.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
+        stack.enter_context(local.dask_quiet())
         keys = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".keys-", dir=logs)))
         security, options = _security(keys), _job_options(settings)
         try:
             with local.starting(settings.cluster):
-                cluster = stack.enter_context(SLURMCluster(security=security, **options))
+                cluster = stack.enter_context(kind(security=security, **options))
         except ValueError as error:
             raise RvdaskError(f"--cluster slurm: {error}. Check the slurm settings.") from error
         local.close_unwanted_dashboard(cluster, settings.cluster)
@@ -65,6 +62,20 @@ def slurm_client(settings: Settings) -> Iterator[Client]:
         stack.enter_context(jobs.kept_up())
         say(f"Submitted {count} SLURM job(s). Their logs are in {logs}")
         yield client
+
+
+def _cluster_class() -> Any:
+    on_ctrl_c = signal.getsignal(signal.SIGINT)
+    try:
+        from dask_jobqueue import SLURMCluster
+    except ImportError as error:
+        raise RvdaskError(
+            "--cluster slurm needs dask-jobqueue. Install rvdask with its `slurm` extra."
+        ) from error
+    # Importing it makes Ctrl-C exit with 0, as if the run had finished.
+    if signal.getsignal(signal.SIGINT) is not on_ctrl_c:
+        signal.signal(signal.SIGINT, on_ctrl_c)
+    return SLURMCluster
 
 
 def _job_options(settings: Settings) -> dict[str, Any]:
@@ -85,6 +96,8 @@ def _job_options(settings: Settings) -> dict[str, Any]:
         f"DASK_DISTRIBUTED__WORKER__MEMORY__{name}": "False"
         for name in ("TARGET", "SPILL", "PAUSE")
     }
+    # The jobs inherit our environment, but their logs are where a failure is looked for.
+    environment["DASK_LOGGING__DISTRIBUTED"] = "info"
     exports = [f"export {name}={value}" for name, value in environment.items()]
     worker_bytes = parse_bytes(settings.cluster.memory_limit or ("16GB" if slurm.gpu else "4GB"))
     return {
@@ -101,13 +114,13 @@ def _job_options(settings: Settings) -> dict[str, Any]:
         "job_extra_directives": [*site["job-extra-directives"], *directives],
         "job_script_prologue": [*exports, *site["job-script-prologue"]],
         "scheduler_options": site["scheduler-options"] | local.dashboard_options(settings.cluster),
-        "silence_logs": local.log_level(),
+        "silence_logs": False,
     }
 
 
 def _security(folder: Path) -> Security:
     """The scheduler listens on a shared network, so it always asks for a certificate."""
-    if (configured := Security()).tls_ca_file:
+    if (configured := Security()).get_tls_config_for_role("worker")["ca_file"]:
         return configured
     try:
         made = Security.temporary().get_tls_config_for_role("worker")

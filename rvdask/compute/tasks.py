@@ -75,7 +75,8 @@ def fan_out(
 
 def gpu_workers(client: Client) -> list[str]:
     """The addresses of the workers that declare a GPU resource."""
-    return sorted(address for address, worker in survey(client).items() if has_gpu(worker))
+    workers = wait_for_workers(client)  # Between two jobs, a GPU cluster has none at all.
+    return sorted(address for address, worker in workers.items() if has_gpu(worker))
 
 
 def cpu_placement(client: Client) -> dict[str, Any]:
