@@ -102,7 +102,7 @@ def match_columns(
     bare = [name for name, _ in labels]
     found: dict[str, Column] = {}
     notices = []
-    velocities: list[int] = []
+    velocities: set[int] = set()
     for role in wanted:
         own = settings.columns.get(role)
         chosen = [i for i, name in enumerate(names) if own in (name.strip(), bare[i])]
@@ -111,8 +111,7 @@ def match_columns(
             *(name for name in _aliases(role) if role not in IDS or name not in wanted),
         ]
         if role == "radial_velocity_error" and len(velocities) > 1:
-            partners = {value.lower(): errors for value, errors in _VELOCITIES.items()}
-            spellings = partners[found["radial_velocity"].name.lower()].split()
+            spellings = _errors_of(found["radial_velocity"].name)
         chosen = chosen or _positions(bare, [own] if own else [])
         candidates = chosen or _positions(bare, spellings)
         if not candidates:
@@ -126,8 +125,8 @@ def match_columns(
                 f"{name} is used for {role}, not {' or '.join(rivals)}. To choose otherwise, set "
                 f"catalogue.columns.{role}."
             )
-        if role == "radial_velocity" and not chosen:
-            velocities = candidates
+        if role == "radial_velocity":
+            velocities = {candidates[0], *_positions(bare, spellings)}
         unit = settings.units.get(role, unit)
         found[role] = Column(
             candidates[0], name, *_conversion(place, role, name, unit), bool(chosen)
@@ -145,6 +144,11 @@ def _aliases(role: str) -> list[str]:
         return KNOWN[role][1].split()
     # A further input may be asked for by VizieR's name, and be held under the archive's.
     return [name for name, (_, others) in KNOWN.items() if role in others.split()]
+
+
+def _errors_of(velocity: str) -> list[str]:
+    usual = (errors for name, errors in _VELOCITIES.items() if name.lower() == velocity.lower())
+    return [*next(usual, "").split(), f"{velocity}_error", f"e_{velocity}"]
 
 
 def _positions(names: Sequence[str], spellings: Sequence[str]) -> list[int]:

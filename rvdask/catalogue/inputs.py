@@ -26,7 +26,7 @@ _COMPANIONS = re.compile(
     re.IGNORECASE,
 )
 _HIDDEN_TABLE = re.compile(r"[._](?!_).*\.(parquet|pq|e?csv|tsv|fits?|vot|h5|hdf5)(\.gz)?")
-_RUN_FILES = {"run.json", *(name for names in OUTPUTS.values() for name in names)}
+_RUN_FILES = {"run.json", "validation", *(name for names in OUTPUTS.values() for name in names)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,10 +101,12 @@ def _glob(pattern: Any, path: UPath) -> list[UPath]:
 def _is_incidental(match: UPath, pattern: UPath) -> bool:
     """Whether a wildcard caught a README or a run's output rather than data."""
     wild = next((i for i, part in enumerate(pattern.parts) if glob.has_magic(part)), 0)
-    below = [match, *match.parents][: max(len(match.parts) - wild, 0)]
-    return bool(_COMPANIONS.fullmatch(match.name)) or any(
-        path.name in _RUN_FILES and (path.parent / "run.json").is_file() for path in below
-    )
+    folders = list(match.parents)[: max(len(match.parts) - wild - 1, 0)]
+    if any(map(_is_run, folders)):
+        _mention_strays(next(filter(_is_run, folders)), [match] if _is_run(match.parent) else [])
+        return True
+    asked_for = pattern.name.startswith((".", "_"))
+    return not asked_for and _is_left_out(match, in_run=_is_run(match.parent))
 
 
 def _walk(folder: UPath, above: tuple[str, ...] = ()) -> Iterator[UPath]:
@@ -121,19 +123,34 @@ def _walk(folder: UPath, above: tuple[str, ...] = ()) -> Iterator[UPath]:
         primary = re.search(r"^hats_primary_table_url\s*=\s*(\S+)", text, re.MULTILINE)
         if primary and primary[1] in children:
             children = {primary[1]: children[primary[1]]}
-    is_run = "run.json" in children
-    for name, child in sorted(children.items()):
-        if name.startswith((".", "_")) and "=" not in name:
-            if _HIDDEN_TABLE.fullmatch(name):
-                log.warning(
-                    "%s is left out, as it starts with %s. Name it to read it.", child, name[0]
-                )
-        elif (is_run and name in _RUN_FILES) or _COMPANIONS.fullmatch(name):
-            continue
-        elif child.is_dir():
-            yield from _walk(child, (*above, here))
-        else:
-            yield child
+    for _, child in sorted(children.items()):
+        if not _is_left_out(child, in_run="run.json" in children):
+            yield from _walk(child, (*above, here)) if child.is_dir() else [child]
+
+
+def _is_left_out(path: UPath, *, in_run: bool) -> bool:
+    """Whether something that the user did not name is passed over: aloud, if it may be data."""
+    name = path.name
+    if name.startswith((".", "_")) and "=" not in name:
+        if _HIDDEN_TABLE.fullmatch(name):
+            log.warning("%s is left out, as it starts with %s. Name it to read it.", path, name[0])
+        return True
+    if (in_run and name in _RUN_FILES) or (_COMPANIONS.fullmatch(name) and not path.is_dir()):
+        return True
+    if _is_run(path):
+        _mention_strays(path, list(path.iterdir()))
+        return True
+    return False
+
+
+def _is_run(folder: UPath) -> bool:
+    return folder.is_dir() and (folder / "run.json").is_file()
+
+
+def _mention_strays(run: UPath, children: list[UPath]) -> None:
+    for child in children:
+        if not _is_left_out(child, in_run=True):
+            log.warning("%s is left out, as %s is a run folder. Name it to read it.", child, run)
 
 
 def _fingerprint(source: Source) -> Any:

@@ -93,7 +93,7 @@ def _plan(
                 f"catalogue.{key}.{unknown[0]}: rvdask has no use for such a column. The key is "
                 f"the archive's name, one of {', '.join(KNOWN)}, or a further input."
             )
-    required = REQUIRED
+    required: tuple[str, ...] = REQUIRED
     if catalogue.mock_selection:
         required += ("radial_velocity", "phot_g_mean_mag", "teff_val")
     optional = (*OPTIONAL, *tabulated, *further)

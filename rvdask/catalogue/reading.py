@@ -4,16 +4,18 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from distributed import Client
 from upath import UPath
 
 from rvdask.catalogue.columns import IDS, Column, match_columns
 from rvdask.catalogue.inputs import Source
 from rvdask.catalogue.readers import formats, memory
-from rvdask.catalogue.readers.layout import Chunk
+from rvdask.catalogue.readers.layout import Batches, Chunk
 from rvdask.catalogue.values import to_ids, to_numbers
 from rvdask.compute.tasks import fan_out
 from rvdask.config import CatalogueSettings
@@ -21,6 +23,7 @@ from rvdask.errors import RvdaskError
 
 log = logging.getLogger(__name__)
 
+BATCH_ROWS = 100_000
 # What surveys and `Table.filled` write for a velocity that was not measured.
 PLACEHOLDERS = (
     -999,
@@ -57,7 +60,7 @@ class Piece:
         """The same, a bounded number of rows at a time."""
         positions = _positions(self.columns)
         with _blaming(self.name):
-            for arrays in self.chunk(positions):
+            for arrays in _gathered(self.chunk(positions)):
                 cells = dict(zip(positions, arrays, strict=True))
                 values: dict[str, object] = {}
                 for role, column in self.columns.items():
@@ -159,6 +162,16 @@ class Request:
 
 def _positions(columns: dict[str, Column]) -> list[int]:
     return sorted({column.position for column in columns.values()})
+
+
+def _gathered(batches: Batches) -> Batches:
+    """Joins the short batches of a wide file, as each costs the same overhead later on."""
+    held: list[list[pa.Array]] = []
+    for batch in chain(batches, [None]):
+        held += [batch] if batch else []
+        if held and (batch is None or sum(len(arrays[0]) for arrays in held) >= BATCH_ROWS):
+            yield held[0] if len(held) == 1 else [*map(pa.concat_arrays, zip(*held, strict=True))]
+            held = []
 
 
 def _without_placeholders(velocity: np.ndarray) -> np.ndarray:

@@ -66,7 +66,7 @@ def publish(
 
     `pieces` has each piece's file and number of rows, in order.
     """
-    rows = pd.DataFrame(pieces, columns=["file", "rows"])
+    rows = pd.DataFrame(pieces, columns=["file", "rows"]).astype({"rows": np.int64})
     before = (rows.groupby("file")["rows"].cumsum() - rows["rows"]).to_numpy(np.int64)
     bunches: list[list[str]] = [[]]
     held = 0

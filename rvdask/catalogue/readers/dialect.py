@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 from rvdask.catalogue.readers.ecsv import stated_units
 from rvdask.catalogue.readers.layout import decode
+from rvdask.catalogue.values import MISSING
 from rvdask.errors import RvdaskError
 
 SEPARATORS = (",", "\t", ";", "|", ":", " ")
 SAMPLE_LINES = 200
 # Empty rows, and the rules that are drawn under a header.
-BLANK = r"[\s,;|:\"\x1a]*|[\s,;|:+=-]*[=-]{4}[\s,;|:+=-]*"
+BLANK = r"[\s,;|:\"\x1a]*|(?=.*[=-]{4})[\s,;|:\"+=-]*|```\w*"
 # Numbers whose mark cannot be one that separates thousands.
 SURELY_DECIMAL = r"[+-]?((0?|\d{{4,}}){0}\d+|\d+{0}(\d{{1,2}}|\d{{4,}})|\d+{0}\d+[eE][+-]?\d+)"
 _UNIT = re.compile(r"(?i)(?<![a-z])(deg|rad|[mu]as|arcsec|k?m[/. ]s|k?pc|mag)|°")
@@ -64,22 +65,28 @@ def sniff(place: str, head: bytes, known: Callable[[str], bool]) -> Dialect:
         units = [stated.get(name, "") for name in names]
     first = at + 1
     while first < len(lines):
-        cells = split(_uncommented(lines[first]), separator)
+        line = lines[first]
+        cells = split(_uncommented(line), separator)
         aligned = len(cells) == len(names)
-        under = [cells[p] for p in familiar] if aligned else cells
-        if not any(re.search(r"\d[.,]\d|\d{3}", c) for c in under) and any(
-            map(_UNIT.search, under)
+        under = [cells[position] for position in familiar] if aligned else cells
+        numeric = any(re.fullmatch(r"[+-]?[\d.,]*\d.?|.*\d{3}.*", cell) for cell in under)
+        words = [cell for cell in under if cell.lower() not in MISSING and cell.strip("-=")]
+        if (
+            aligned
+            and not numeric
+            and words
+            and (first in rows or _UNIT.search(line))
+            and cells != names
         ):
-            if aligned:
-                units = [re.sub(r"^[\[(](.*)[\])]$", r"\1", cell) for cell in cells]
-            elif first in rows:
-                raise RvdaskError(
-                    f"{place}: line {first + 1} looks like units, but has {len(cells)} cells for "
-                    f"{len(names)} columns. Put - where a column has no unit, or remove the line."
-                )
-        elif first in rows or (
-            aligned and not lines[first].startswith("# ") and "#" in lines[first]
-        ):
+            units = [re.sub(r"^[\[(](.*)[\])]$", r"\1", cell) for cell in cells]
+        elif not numeric and first in rows and _UNIT.search(line):
+            raise RvdaskError(
+                f"{place}: line {first + 1} looks like units, but has {len(cells)} cells for "
+                f"{len(names)} columns. Put - where a column has no unit, or remove the line."
+            )
+        elif aligned and set("".join(under)) == {"-"}:
+            pass  # VizieR's rule, or units that are all unknown.
+        elif first in rows or (aligned and numeric and not line.startswith("# ")):
             break
         first += 1
     sample = [split(lines[row], separator) for row in rows if row >= first]

@@ -44,7 +44,7 @@ def inspect(path: UPath, own_names: Collection[str]) -> Layout:
     kind = next((kind for magic, kind in _UNREADABLE.items() if start.startswith(magic)), None)
     if re.match(r"(?is)(<\?xml.*?>\s*)?<(!doctype\s+)?html", opening):
         kind = "a web page, perhaps an archive's error or login page"
-    if kind or "\0" in opening:
+    if kind or len(re.findall(r"[\x01-\x08\x0e-\x19]", opening)) > 8 or opening.startswith("\0"):
         raise RvdaskError(
             f"{file} is {kind or 'corrupt, or in no format that rvdask knows'}. Give the table as "
             "Parquet, CSV, ECSV, FITS, VOTable, JSON or HDF5, gzipped or not."

@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from rvdask.catalogue.readers.layout import Batches, File, Layout, decode, encoding_of
+from rvdask.catalogue.readers.layout import Batches, File, Layout
 from rvdask.errors import RvdaskError
 
 
@@ -24,11 +24,9 @@ def _read(file: File, positions: Sequence[int]) -> Batches:
 
 
 def _load(file: File) -> tuple[list[str], list[str], list[list[Any]]]:
-    raw = file.whole("JSON")
-    encoding = encoding_of(raw)
-    text = decode(raw) if encoding == "utf-8" else raw.decode(encoding)
+    text = file.whole_text("JSON")
     # Numbers stay text, to be parsed and checked like those of any other file.
-    content = json.loads(text.lstrip("\ufeff"), parse_float=str, parse_int=str, parse_constant=str)
+    content = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
     if isinstance(content, list):
         names = list(dict.fromkeys(name for record in content for name in record))
         return names, [""] * len(names), [[record.get(n) for n in names] for record in content]

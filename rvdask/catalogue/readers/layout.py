@@ -18,7 +18,7 @@ from rvdask.storage import is_local
 
 CHUNK_ROWS = 500_000
 CHUNK_BYTES = 256 * 2**20
-BLOCK_BYTES = 16 * 2**20
+BLOCK_BYTES = 8 * 2**20
 MAX_HEADER_BYTES = 8 * 2**20
 MAX_WHOLE_BYTES = 256 * 2**20
 _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
@@ -79,6 +79,11 @@ class File:
         """Bytes as stored."""
         return self.path.stat().st_size
 
+    def whole_text(self, kind: str) -> str:
+        raw = self.whole(kind)
+        encoding = encoding_of(raw)
+        return (decode(raw) if encoding == "utf-8" else raw.decode(encoding)).lstrip("\ufeff")
+
     def whole(self, kind: str) -> bytes:
         if self.size() <= MAX_WHOLE_BYTES:
             content = self.head(MAX_WHOLE_BYTES + 1 if self.decompress else -1)
@@ -133,8 +138,8 @@ def query_notices(file: File, status: str, message: str) -> list[str]:
     said = " ".join(message.split())[:500]
     if status.upper() == "ERROR":
         raise RvdaskError(
-            f'{file}: the query failed, so any rows in it are incomplete. The server said: "{said}" '
-            "Run the query again, as an asynchronous job if it timed out."
+            f"{file}: the query failed, so any rows in it are incomplete. The server said: "
+            f'"{said}" Run the query again, as an asynchronous job if it timed out.'
         )
     if status.upper() != "OVERFLOW":
         return []

@@ -3,10 +3,12 @@
 import codecs
 import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from contextlib import suppress
+from functools import partial, reduce
 from itertools import pairwise
 from typing import IO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
@@ -28,6 +30,7 @@ from rvdask.errors import RvdaskError
 
 MAX_LINE_BYTES = 2**20
 _BLANK = re.compile(BLANK.encode())
+_DIGITS = re.compile(rb"\d{5}|\d\.\d")
 _STATUS = re.compile(rb"QUERY_STATUS\W+(ERROR|OVERFLOW)(.*)")
 _GROUPED = r"^\s*[+-]?[1-9]\d{{0,2}}({0}\d{{3}}){1}\s*$"
 
@@ -90,10 +93,11 @@ def _read(
         stream.seek(start - skip)
         raw = _utf8(stream, encoding, BLOCK_BYTES, None if stop is None else stop - start, skip)
         for block in _whole_lines(file, raw, quoted=True):
-            for cells in _parse(file, block, dialect, positions):
+            if block:
+                columns = _parse(file, block, dialect, positions)
                 yield [
-                    _with_decimal_points(_strings(column), dialect, f"{file}: {dialect.names[p]}")
-                    for p, column in zip(positions, cells, strict=True)
+                    _with_decimal_points(_strings(cells), dialect, f"{file}: {dialect.names[p]}")
+                    for p, cells in zip(positions, columns, strict=True)
                 ]
 
 
@@ -116,7 +120,7 @@ def _whole_lines(file: File, blocks: Iterator[bytes], *, quoted: bool) -> Iterat
     for block in blocks:
         block = rest + block
         end = _after_last_break(block, len(block))
-        if quoted and block.count(b'"', 0, end) % 2:
+        if quoted and _count('"', block, end) % 2:
             opening = block.rfind(b'"', 0, end)
             # A lone quote far from the end is part of a cell, such as 3" for arcseconds.
             if end - opening < MAX_LINE_BYTES // 2:
@@ -136,63 +140,63 @@ def _after_last_break(block: bytes, stop: int) -> int:
     return max(newline, block.rfind(b"\r", newline + 1, stop)) + 1
 
 
-def _parse(file: File, block: bytes, dialect: Dialect, positions: Sequence[int]) -> Batches:
-    if b"\0" * 8 in block:
+def _parse(file: File, block: bytes, dialect: Dialect, positions: Sequence[int]) -> list[pa.Array]:
+    if bytes(512) in block:
         raise ValueError("part of it is zero bytes")
-    # Looking at each line in Python is slow, so it is done only where one may not be a row.
-    separator = dialect.separator.encode()
-    signs = (b"\n" + separator * 2, b"\r" + separator * 2, b'\n""', _telltale(dialect))
-    plain = separator != b" " and b"#" not in block and not any(sign in block for sign in signs)
-    for cleaned in (False, True) if plain and not block.startswith(separator) else (True,):
-        rows = _rows_only(file, block, dialect) if cleaned else block
-        if not rows.strip(b"\r\n"):
-            return
-        names = [str(position) for position in range(dialect.width)]
-        wanted = [names[position] for position in positions]
-        try:
-            table = csv.read_csv(
-                pa.BufferReader(rows),
-                csv.ReadOptions(use_threads=False, column_names=names, block_size=len(rows) + 1),
-                csv.ParseOptions(delimiter=dialect.separator, newlines_in_values=True),
-                csv.ConvertOptions(
-                    include_columns=wanted,
-                    column_types=dict.fromkeys(wanted, pa.binary()),
-                    null_values=["", "null"],
-                    strings_can_be_null=True,
-                ),
-            )
-        except pa.ArrowInvalid as error:
-            if cleaned:
-                row = re.sub(r"^CSV parse error: (Row #\d+: )?", "", str(error))
-                raise RvdaskError(
-                    f"{file} is truncated or corrupt: a row does not match the header ({row}). "
-                    "Mend that row, or export the table again."
-                ) from error
-        else:
-            _refuse_runaway_quote(file, rows, len(table), dialect)
-            yield [column.combine_chunks() for column in table.columns]
-            return
+    # Looking at each line in Python is slow, so it is done only if some line may not be a row.
+    if dialect.separator != " " and b"#" not in block:
+        with suppress(pa.ArrowInvalid):
+            columns = _cells(file, block, dialect, positions)
+            numeric = (pc.match_substring_regex(c, r"^\W*\d").fill_null(False) for c in columns[:3])
+            if pc.all(reduce(pc.or_, numeric)).as_py():
+                return columns
+    try:
+        return _cells(file, _rows_only(file, block, dialect), dialect, positions)
+    except pa.ArrowInvalid as error:
+        row = re.sub(r"^CSV parse error: (Row #\d+: )?", "", str(error))
+        raise RvdaskError(
+            f"{file} is truncated or corrupt: a row does not match the header ({row}). "
+            "Mend that row, or export the table again."
+        ) from error
+
+
+def _cells(file: File, rows: bytes, dialect: Dialect, positions: Sequence[int]) -> list[pa.Array]:
+    names = [str(position) for position in range(dialect.width)]
+    wanted = [names[position] for position in positions]
+    table = csv.read_csv(
+        pa.BufferReader(rows or b"\n"),
+        csv.ReadOptions(use_threads=False, column_names=names, block_size=len(rows) + 2),
+        csv.ParseOptions(delimiter=dialect.separator, newlines_in_values=True),
+        csv.ConvertOptions(
+            include_columns=wanted,
+            column_types=dict.fromkeys(wanted, pa.binary()),
+            null_values=["", "null"],
+            strings_can_be_null=True,
+        ),
+    )
+    _refuse_runaway_quote(file, rows, len(table), dialect)
+    return [column.combine_chunks() for column in table.columns]
+
+
+def _count(character: str, block: bytes, stop: int) -> int:
+    """Several times faster than `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8)[:stop] == ord(character)))
 
 
 def _refuse_runaway_quote(file: File, rows: bytes, parsed: int, dialect: Dialect) -> None:
     """A quote that opens a cell and is never closed swallows the following rows without error."""
-    if b'"' not in rows or rows.count(b"\n") in (parsed, parsed - 1):
+    if b'"' not in rows or _count("\n", rows, len(rows)) in (parsed, parsed - 1):
         return
     separator = dialect.separator.encode()
     if sum(line.count(separator) >= dialect.width - 1 for line in rows.splitlines()) > parsed:
         raise RvdaskError(
-            f'{file}: a cell opens with " and runs on over the next rows. Close or remove the quote.'
+            f'{file}: a cell opens with " and runs on over the next rows. Close the quote.'
         )
-
-
-def _telltale(dialect: Dialect) -> bytes:
-    """A name that a second header would hold as well."""
-    return min(filter(is_known, dialect.names), key=lambda n: len(n) < 4, default="\0").encode()
 
 
 def _rows_only(file: File, block: bytes, dialect: Dialect) -> bytes:
     """Without comments, empty rows, and the headers that joining files end to end leaves."""
-    separator, telltale = dialect.separator.encode(), _telltale(dialect)
+    separator = dialect.separator.encode()
     rows = []
     for line in block.splitlines():
         line = line.removeprefix(b"\xef\xbb\xbf")
@@ -207,7 +211,8 @@ def _rows_only(file: File, block: bytes, dialect: Dialect) -> bytes:
         ):
             _statuses(file, line)
             continue
-        if telltale in line and sum(map(is_known, split(decode(line), dialect.separator))) > 1:
+        wordy = not _DIGITS.search(line)
+        if wordy and sum(map(is_known, split(decode(line), dialect.separator))) > 1:
             raise RvdaskError(
                 f"{file} holds a second table with another header: {decode(bare)[:60]}. "
                 "Save each table to its own file."
@@ -237,8 +242,8 @@ def _with_decimal_points(cells: pa.Array, dialect: Dialect, place: str) -> pa.Ar
     doubtful = cells.filter(pc.match_substring_regex(cells, _GROUPED.format(other, "")))
     if len(doubtful):
         raise RvdaskError(
-            f"{place} holds {doubtful[0].as_py().strip()}, where the mark could be a decimal one or "
-            "separate thousands. Save the table with one decimal mark, and without the other."
+            f"{place} holds {doubtful[0].as_py().strip()}, which could have a decimal mark or a "
+            "thousands separator. Save the table with one kind of decimal mark, and no separators."
         )
     mark = f"({other}|[ '\N{RIGHT SINGLE QUOTATION MARK}\xa0\u202f])"
     grouped = pc.match_substring_regex(cells, _GROUPED.format(mark, rf"+({decimal}\d*)?"))

@@ -1,6 +1,7 @@
 """VOTables in every serialisation that keeps the rows in the file itself."""
 
 import io
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -70,7 +71,9 @@ def inspect(file: File) -> list[Layout]:
 
 
 def _content(file: File) -> bytes:
-    return file.whole("VOTable").removeprefix(b"\xef\xbb\xbf").lstrip()
+    """As UTF-8, because astropy's parser knows few other encodings."""
+    body = re.sub(r"\A\s*(<\?xml[^>]*>)?", "", file.whole_text("VOTable"), count=1)
+    return b'<?xml version="1.0" encoding="utf-8"?>' + body.encode()
 
 
 def _read(file: File, number: int, positions: Sequence[int]) -> Batches:
