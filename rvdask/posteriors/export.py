@@ -47,17 +47,17 @@ def check_target(path: UPath, *, overwrite: bool) -> None:
 def export(posteriors: Posteriors, path: UPath, *, overwrite: bool = False) -> None:
     """Write the file whole or not at all, in the format that its name ends in."""
     check_target(path, overwrite=overwrite)
-    write, beside = (
-        _WRITERS[path.suffix.lower()],
-        Path(str(path.parent)) if is_local(path) else None,
-    )
+    write = _WRITERS[path.suffix.lower()]
+    beside = Path(str(path.parent)) if is_local(path) else None
+    header = _header(posteriors.select([]).table())
+    blocks = (part.compute(scheduler="sync") for part in posteriors.percentiles.to_delayed())
     try:
         if beside:
             beside.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=TEMPORARY, dir=beside) as folder:
             draft = Path(folder) / "draft"
             with draft.open("wb") as file:
-                write(file, _header(posteriors._empty), posteriors._tables(), len(posteriors))
+                write(file, header, blocks, len(posteriors))
             if beside:
                 draft.replace(str(path))
             else:

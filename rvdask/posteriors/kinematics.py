@@ -56,7 +56,7 @@ def galactocentric(v_los: "xr.DataArray", astrometry: list[Any]) -> "xr.Dataset"
 
 
 def skycoord(table: pd.DataFrame, v_los: NDArray) -> "SkyCoord":
-    """ICRS coordinates of the shape of `v_los`, which carry the paper's Galactocentric frame."""
+    """ICRS coordinates of the shape of `v_los`, with the paper's frame as attributes for galpy."""
     from astropy import units as u
     from astropy.coordinates import SkyCoord
 

@@ -1,7 +1,7 @@
 """`open_posteriors`: a run's posteriors, read lazily and without torch."""
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -151,7 +151,7 @@ class Posteriors:
         """6D coordinates of shape (stars, samples), or (stars,) for one `sample`."""
         if sample is None:
             return kinematics.skycoord(self.table(), self.samples())
-        table = pd.concat(self._tables(self._checked(sample)))
+        table = pd.concat(_read(self._shards, self._checked(sample), b) for b in self._blocks())
         return kinematics.skycoord(table, table["v_los"].to_numpy())
 
     @cached_property
@@ -161,9 +161,6 @@ class Posteriors:
     def _blocks(self) -> list[range | Integers]:
         size = self._store.shard_stars
         return [self._rows[start : start + size] for start in range(0, len(self) or 1, size)]
-
-    def _tables(self, sample: int | None = None) -> Iterator[pd.DataFrame]:
-        return (_read(self._shards, sample, rows) for rows in self._blocks())
 
     def _filter(
         self, test: Callable[[pd.DataFrame], NDArray[np.bool_]], columns: list[str] | None

@@ -50,7 +50,7 @@ def training_curve(history: Sequence[Rows]) -> Figure:
                 axes.plot(*np.transpose(points), color=colour, marker=marker, ms=3, label=label)
     loss.set(xlabel="Epoch", ylabel="Loss")
     loss.legend()
-    rate.set(xlabel="Epoch", ylabel="Learning rate", yscale="log")
+    rate.set(xlabel="Epoch", ylabel="Learning rate", ylim=(0, None))
     for axes in (loss, rate):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure

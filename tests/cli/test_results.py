@@ -21,7 +21,7 @@ def test_info_describes_a_finished_run(finished_run):
 
 def test_info_says_how_far_a_run_got_and_what_is_lost(finished_run, tmp_path):
     run = RunFolder.open(shutil.copytree(finished_run, tmp_path / "run"))
-    run.clear(["predict"])
+    run.clear(["predict", "report"])
     run.start("predict")
     run.metrics.unlink()
     stages = json.loads(info(run.path, "--json").stdout)["stages"].values()

@@ -215,7 +215,8 @@ def test_galactocentric_velocities_and_skycoord_agree_with_astropy(run):
     )
     found = chosen.galactocentric().isel(sample=9).compute()
     for coordinates in (chosen.skycoord(9), chosen.skycoord()[:, 9]):
-        velocity = coordinates.galactocentric.velocity.d_xyz
+        velocity = coordinates.transform_to(expected.frame).velocity.d_xyz
+        assert coordinates.galcen_distance == 8.122 * u.kpc
         assert u.allclose(velocity, expected.velocity.d_xyz, atol=1 * u.mm / u.s)
     values = {name: getattr(expected, name) for name in ("x", "y", "z", "v_x", "v_y", "v_z")}
     expected.set_representation_cls("cylindrical", s="cylindrical")

@@ -1,0 +1,38 @@
+"""Runs the tutorial's code, with a smaller mock run in place of `rvdask demo`'s."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.table import Table
+from click.testing import CliRunner
+
+from rvdask.cli import main
+
+TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.md"
+
+
+def test_the_tutorial_runs(client, finished_run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL.read_text(), re.DOTALL):
+        if language == "python":
+            exec(code, names)
+            continue
+        for _, command, *words in map(shlex.split, code.splitlines()):
+            if command == "demo":
+                shutil.copytree(finished_run, "rvdask-demo")
+                continue
+            cluster = ["--scheduler", client.scheduler.address] if command == "validate" else []
+            result = CliRunner().invoke(main, [command, *words, *cluster])
+            assert result.exit_code == 0, result.output
+
+    assert np.trapezoid(names["density"], names["grid"]) == pytest.approx(1, abs=0.02)
+    assert names["receding"] == pytest.approx((names["samples"] > 0).mean(), abs=0.06)
+    assert 10 < names["dispersion"].mean() < 60
+    assert names["galactocentric"].shape == (250,)
+    assert len(Table.read("nearby.fits")) == len(names["nearby"]) > 0
+    assert Path("rvdask-demo/validation/validation.html").is_file()
