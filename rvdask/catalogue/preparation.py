@@ -48,6 +48,7 @@ class Preparation:
                 stars["piece"] = np.int32(number)
                 stars["row"] = counts["input"] + np.arange(len(rows))
                 counts["input"] += len(rows)
+                rules.check_velocity_unit(piece.name, stars)
                 stars = skips.drop(stars, reasons)
                 rules.check_distance_unit(piece.name, stars)
                 ids = stars["source_id"].to_numpy()

@@ -121,6 +121,18 @@ def lacks_distance(stars: pd.DataFrame) -> Mask:
     return (stars["distance"].isna() & stars["parallax"].isna()).to_numpy()
 
 
+def check_velocity_unit(place: str, stars: pd.DataFrame) -> None:
+    """Refuse velocities in m/s: skipping the impossible ones would leave the slow ones, wrong."""
+    speeds = np.abs(stars["radial_velocity"].to_numpy())
+    speeds = speeds[np.isfinite(speeds)]
+    if (speeds > POSSIBLE["radial_velocity"][1]).sum() > max(len(speeds) / 2, 2):
+        raise RvdaskError(
+            f"{place}: radial velocities of typically {np.median(speeds):.0f} cannot be in km/s. "
+            "If they are in m/s, add --set catalogue.units.radial_velocity=m/s, and the same for "
+            "radial_velocity_error. If that number stands for missing, empty those cells."
+        )
+
+
 def check_distance_unit(place: str, stars: pd.DataFrame) -> None:
     """Refuse tabulated distances that are about 1000 times off the well-measured parallaxes."""
     parallax, error = stars["parallax"].to_numpy(), stars["parallax_error"].to_numpy()

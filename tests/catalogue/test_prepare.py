@@ -217,6 +217,7 @@ def test_further_inputs_never_skip_a_row(prepared):
         (made_up(), {"catalogue": {"units": {"paralax": "mas"}}}, "no use for such a column"),
         (made_up().drop(columns="parallax"), {}, "no column to take distances from"),
         (made_up()[:0], {}, "no rows"),
+        (made_up(4, radial_velocity=[900, -31e3, 12e3, 48e3]), {}, "cannot be in km/s"),
         (made_up(dec=95), {}, r"no row can be used \(impossible dec: 6\)"),
     ],
 )
