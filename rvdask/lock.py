@@ -36,7 +36,7 @@ ABANDONED_SECONDS = 45.0
 def hold(folder: UPath) -> Iterator[None]:
     """Have the folder to ourselves, creating it if need be, or raise `RvdaskError`."""
     started = int(psutil.Process().create_time())
-    claim = folder / f"{CLAIM}{_machine()}-{os.getpid()}-{started}-{uuid.uuid4().hex[:8]}"
+    claim = folder / f"{_own_prefix()}{started}-{uuid.uuid4().hex[:8]}"
     released, lost = threading.Event(), threading.Event()
     in_main = threading.current_thread() is threading.main_thread()
     renewer = threading.Thread(target=_keep, args=(claim, released, lost, in_main), daemon=True)
@@ -52,7 +52,7 @@ def hold(folder: UPath) -> Iterator[None]:
         released.set()
         if renewer.is_alive():
             renewer.join()
-        with suppress(OSError):
+        with suppress(Exception):  # If the store is out of reach, the claim lapses by itself.
             claim.unlink()
     if lost.is_set():
         raise RvdaskError(
@@ -67,6 +67,15 @@ def claims(folder: UPath) -> list[UPath]:
         return [path for path in folder.iterdir() if path.name.startswith(CLAIM)]
     except (FileNotFoundError, NotADirectoryError):  # An object store has no empty folders.
         return []
+
+
+def own_claim(folder: UPath) -> UPath | None:
+    """This process's claim file, if it holds the folder."""
+    return next((path for path in claims(folder) if path.name.startswith(_own_prefix())), None)
+
+
+def _own_prefix() -> str:
+    return f"{CLAIM}{_machine()}-{os.getpid()}-"
 
 
 def _acquire(folder: UPath, claim: UPath) -> None:

@@ -20,7 +20,7 @@ from upath import UPath
 import rvdask
 from rvdask.compute.progress import duration, say
 from rvdask.errors import RvdaskError
-from rvdask.lock import claims
+from rvdask.lock import own_claim
 from rvdask.storage import TEMPORARY, write_bytes
 
 log = logging.getLogger(__name__)
@@ -118,7 +118,7 @@ def check_workers(client: Client, folder: UPath | None) -> None:
                 f"Worker {address} cannot load rvdask ({answer}). Install rvdask "
                 f"{rvdask.__version__} with the same extras there, and restart the worker."
             )
-    witness = None if folder is None else next(iter(claims(folder)), None)
+    witness = None if folder is None else own_claim(folder)
     watch(client).requirements = Requirements(build(), witness)
 
 
