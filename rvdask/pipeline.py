@@ -83,6 +83,12 @@ def run_stages(
 
     with full_disk_explained(path), hold(path):
         folder = RunFolder.open_or_create(path, settings)
+        for source in (*sources, *tables):
+            if source.path and folder.wrote(source.path):
+                raise RvdaskError(
+                    f"{source.path} is part of the run in {path}, which would remove its own "
+                    "input. Choose another --out."
+                )
         _settle(folder, stages, settings, marks, overwrite)
         if todo := _left_to_do(folder, stages):
             with connect(settings, client=client, folder=path) as client:

@@ -108,6 +108,11 @@ class RunFolder:
         """A folder for a stage's finished pieces, which lasts until the stage is finished."""
         return self.path / _WORK / stage
 
+    def wrote(self, path: UPath) -> bool:
+        """Whether a path is, or lies in, a stage's output."""
+        names = (name for names in OUTPUTS.values() for name in names)
+        return any(path.is_relative_to(self.path / name) for name in names)
+
     def started(self, stage: str) -> bool:
         return stage in self.record["stages"]
 

@@ -42,15 +42,8 @@ class BayesianNetwork(nn.Module):
 
         (stars, inputs) and standard normals (draws, parameters) -> (stars, draws).
         """
-        means, widths = self.layers(self.mean), self.layers(self.log_width.exp())
-        x = inputs.expand(len(noise), -1, -1)
-        for depth, layer in enumerate(zip(means, widths, self.layers(noise), strict=True)):
-            last = depth == len(means) - 1
-            dtype = torch.float32 if last or depth == 0 else hidden
-            weights, biases = (
-                torch.addcmul(*terms).to(dtype) for terms in zip(*layer, strict=True)
-            )
-            if last:
-                return torch.baddbmm(biases, weights.mT, x.to(dtype).mT)[:, 0].T
-            x = torch.baddbmm(biases, x.to(dtype), weights).relu_()
-        raise AssertionError("A network has an output layer.")
+        first, *middle, last = self.layers(torch.addcmul(self.mean, self.log_width.exp(), noise))
+        x = torch.baddbmm(first[1], inputs.expand(len(noise), -1, -1), first[0]).relu_().to(hidden)
+        for weights, biases in middle:
+            x = torch.baddbmm(biases.to(hidden), x, weights.to(hidden)).relu_()
+        return (torch.einsum("dsu,du->ds", x.to(inputs.dtype), last[0][..., 0]) + last[1][:, 0]).T

@@ -1,11 +1,13 @@
 """A model (one or more networks, and all that is needed to use them), saved without pickle."""
 
 import hashlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 import safetensors.torch
 from pydantic import TypeAdapter, ValidationError
+from torch import Tensor
 from upath import UPath
 
 from rvdask.astrometry.frame import FRAME
@@ -17,8 +19,8 @@ from rvdask.models.mixture import MixtureNetwork
 from rvdask.storage import read_json, write_bytes, write_json
 
 FORMAT_VERSION = 1
-NETWORKS = {"bnn": BayesianNetwork, "mixture": MixtureNetwork}
 Network = BayesianNetwork | MixtureNetwork
+NETWORKS: dict[str, type[Network]] = {"bnn": BayesianNetwork, "mixture": MixtureNetwork}
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,14 @@ class Model:
     about: Description
     members: list[Network]
 
+    @classmethod
+    def of(cls, about: Description, weights: Sequence[Mapping[str, Tensor]]) -> "Model":
+        """From each member's state dictionary."""
+        members = [NETWORKS[about.kind](about.sizes) for _ in weights]
+        for member, state in zip(members, weights, strict=True):
+            member.load_state_dict(state)
+        return cls(about, members)
+
     def save(self, folder: UPath) -> None:
         """model.json comes last, so a folder that has it is whole."""
         weights, about = self._weights(), _DESCRIPTION.dump_python(self.about, mode="json")
@@ -65,17 +75,16 @@ class Model:
             weights = (folder / "weights.safetensors").read_bytes()
             if _sha256(weights) != record["sha256"]:
                 raise ValueError("weights.safetensors is not the file that was saved")
-            about = _DESCRIPTION.validate_python(record)
-            tensors = safetensors.torch.load(weights)
-            members = [NETWORKS[about.kind](about.sizes) for _ in range(record["members"])]
-            for index, member in enumerate(members):
-                member.load_state_dict({k: tensors[f"{index}.{k}"] for k in member.state_dict()})
+            states: list[dict[str, Tensor]] = [{} for _ in range(record["members"])]
+            for key, tensor in safetensors.torch.load(weights).items():
+                member, name = key.split(".", 1)
+                states[int(member)][name] = tensor
+            return cls.of(_DESCRIPTION.validate_python(record), states)
         except (FileNotFoundError, LookupError, RuntimeError, TypeError, ValueError) as error:
             cause = error.errors()[0]["msg"] if isinstance(error, ValidationError) else error
             raise RvdaskError(
                 f"The model in {folder} is damaged ({cause}). Restore it, or train it again."
             ) from error
-        return cls(about, members)
 
     def fingerprint(self) -> str:
         return _sha256(self._weights() + repr(self.about.encoding).encode())

@@ -2,19 +2,22 @@
 
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from dask.system import CPU_COUNT
+from torch import Tensor
 from upath import UPath
 
 from rvdask.compute.devices import worker_device
 from rvdask.config import Settings
 from rvdask.models.model import Description
 from rvdask.storage import write_bytes
-from rvdask.training.trainer import Rows, Trainer
+from rvdask.training.gradient import Map
+from rvdask.training.trainer import Position, Rows, Trainer, read_checkpoint
 
 VALIDATION = -1  # The "epoch" under which held-out stars are sent.
 _ABANDONED_SECONDS = 120
@@ -31,17 +34,21 @@ class Job:
     feeds: int
     checkpoint: UPath
 
-    def trainer(self, device: torch.device) -> Trainer:
-        """At the last checkpoint, if there is one."""
-        trainer = Trainer(self.about, self.settings, self.member, self.steps, device)
-        if self.checkpoint.exists():
-            trainer.restore(self.checkpoint.read_bytes())
-        return trainer
+    def saved(self) -> tuple[Position, dict[str, Tensor]]:
+        """The position and weights at the last checkpoint: the start and none, if there is none."""
+        if not self.checkpoint.exists():
+            return Position(), {}
+        position, tensors = read_checkpoint(self.checkpoint.read_bytes())
+        return position, tensors["network"]
+
+    def progress(self, epoch: int, step: int) -> int:
+        """In epochs where the loss decides when to stop, and else in steps."""
+        return epoch if self.steps is None else step
 
 
 @dataclass(frozen=True)
 class Status:
-    """`finished` means that the last checkpoint is written. `history` is left out if known."""
+    """`finished` means that the last checkpoint is written. `history` is empty if not new."""
 
     epoch: int
     step: int
@@ -52,8 +59,14 @@ class Status:
 
 class TrainingActor:
     def __init__(self, job: Job, threads: int) -> None:
-        self._job, self._threads = job, min(threads, CPU_COUNT)
-        self._trainer = job.trainer(worker_device())
+        self._job, threads = job, min(threads, CPU_COUNT)
+        self._pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
+        spread: Map = self._pool.map if threads > 1 else map
+        self._trainer = Trainer(
+            job.about, job.settings, job.member, job.steps, worker_device(), spread
+        )
+        if job.checkpoint.exists():
+            self._trainer.restore(job.checkpoint.read_bytes())
         self._received: dict[int, dict[int, Rows]] = {}
         self._arrival = threading.Condition()
         self._asked, self._stopped = time.monotonic(), False
@@ -80,13 +93,14 @@ class TrainingActor:
 
     def _run(self) -> None:
         try:
-            torch.set_num_threads(self._threads)
+            torch.set_num_threads(1)
             self._train()
             self._finished = True
         except BaseException as error:  # The client raises it, or rebuilds the actor.
             self._error = error
         finally:
             self._received.clear()
+            self._pool.shutdown()
 
     def _train(self) -> None:
         trainer, saved = self._trainer, time.monotonic()

@@ -23,10 +23,6 @@ log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.05
 _MAX_FRUITLESS_LOSSES = 8
-_MAX_THREADS = 8
-# Work for each thread in a step, in weights times stars times draws, below which more threads
-# only wait for each other.
-_THREAD_WORK = 10**8
 
 
 class ActorLostError(Exception):
@@ -111,7 +107,7 @@ def supervise(
     try:
         while waiting or active:
             workers = wait_for_workers(client)
-            for worker, threads, gpu in _places(workers, active, waiting):
+            for worker, threads, gpu in _places(workers, active, len(waiting)):
                 active.append(Attendant(client, waiting.pop(0), worker, threads, gpu))
             for attendant in list(active):
                 job = attendant.job
@@ -127,7 +123,7 @@ def supervise(
                     continue
                 if status is None:
                     continue
-                now = status.epoch if job.steps is None else status.step
+                now = job.progress(status.epoch, status.step)
                 progress.advance(now - reached[job.member])
                 reached[job.member] = now
                 if status.history:
@@ -142,29 +138,24 @@ def supervise(
 
 
 def _places(
-    workers: dict[str, Any], active: list[Attendant], waiting: list[Job]
+    workers: dict[str, Any], active: list[Attendant], waiting: int
 ) -> list[tuple[str, int, bool]]:
     """Worker, threads and whether it has a GPU, for as many waiting jobs as there is room for."""
     on_gpu = [address for address, info in workers.items() if info["resources"].get("GPU")]
     busy = {attendant.worker for attendant in active}
-    free = [address for address in sorted(on_gpu or workers) if address not in busy][: len(waiting)]
+    free = [address for address in sorted(on_gpu or workers) if address not in busy][:waiting]
     places = []
-    for address, job in zip(free, waiting, strict=False):
+    for address in free:
         # The host's other workers are mostly idle meanwhile, so its actors share their cores.
         neighbours = {a for a, info in workers.items() if info["host"] == workers[address]["host"]}
         cores = sum(workers[neighbour]["nthreads"] for neighbour in neighbours)
-        network = job.settings.network
-        work = network.layers * network.width**2 * network.batch_size * getattr(network, "draws", 1)
-        share = cores // len(neighbours & {*busy, *free})
-        places.append(
-            (address, max(1, min(share, work // _THREAD_WORK, _MAX_THREADS)), bool(on_gpu))
-        )
+        places.append((address, cores // len(neighbours & {*busy, *free}), bool(on_gpu)))
     return places
 
 
 def _count_loss(losses: Counter[tuple[int, int]], job: Job, cause: Exception) -> None:
     """An actor may be lost any number of times, so long as training gets further in between."""
-    saved = hash(job.checkpoint.read_bytes()) if job.checkpoint.exists() else 0
+    saved = job.saved()[0].step
     losses[job.member, saved] += 1
     if losses[job.member, saved] >= _MAX_FRUITLESS_LOSSES:
         raise RvdaskError(

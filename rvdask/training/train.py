@@ -75,19 +75,17 @@ def train(client: Client, run: RunFolder) -> dict[str, Any]:
     ]
     held_out = is_mixture * min(_VALIDATION_SHARE, _VALIDATION_STARS / (budget.fraction * stars))
     order = partial(Order, epochs_per_pass=budget.epochs_per_pass, held_out=held_out)
-    cpu = torch.device("cpu")
-    positions = [job.trainer(cpu).position for job in jobs]
-    reached = {i: at.epoch if budget.steps is None else at.step for i, at in enumerate(positions)}
+    positions = [job.saved()[0] for job in jobs]
+    reached = {i: jobs[i].progress(at.epoch, at.step) for i, at in enumerate(positions)}
     total = len(jobs) * (budget.steps or settings.training.max_epochs)
     unit = "steps" if budget.steps else "epochs"
     with Progress(client, "train", total, done=sum(reached.values()), unit=unit) as progress:
         unfinished = [job for job, at in zip(jobs, positions, strict=True) if not at.finished]
         supervise(client, unfinished, feeds, order, progress, reached)
 
-    trainers = [job.trainer(cpu) for job in jobs]
-    about = replace(about, history=[trainer.position.history for trainer in trainers])
-    Model(about, [trainer.network for trainer in trainers]).save(run.model)
-    return {"model": about.name, "stars": stars, "steps": [t.position.step for t in trainers]}
+    ends, weights = zip(*(job.saved() for job in jobs), strict=True)
+    Model.of(replace(about, history=[end.history for end in ends]), weights).save(run.model)
+    return {"model": about.name, "stars": stars, "steps": [end.step for end in ends]}
 
 
 def adopt(model: Model, run: RunFolder) -> dict[str, Any]:

@@ -15,17 +15,14 @@ from torch import Tensor
 from rvdask.config import Settings
 from rvdask.errors import RvdaskError
 from rvdask.models.bnn import BayesianNetwork
-from rvdask.models.kernel import kernel_loss
 from rvdask.models.model import NETWORKS, Description, Network
 from rvdask.models.noise import NoisePool, torch_generator
 from rvdask.seeds import keyed_rng
+from rvdask.training.gradient import Map, backpropagate
 from rvdask.training.schedule import on_plateau, one_cycle
 
 # A row is a star's inputs, then its scaled velocity and that velocity's error.
 Rows = NDArray[np.float32]
-
-# Stars times draws times units in a micro-batch, which takes about 12 bytes each.
-_CPU_ACTIVATIONS = 2**25
 
 
 @dataclass
@@ -43,6 +40,15 @@ class Position:
         return len(self.history)
 
 
+def read_checkpoint(checkpoint: bytes) -> tuple[Position, dict[str, dict[str, Tensor]]]:
+    """The position, and the tensors of the "network", the "best" one so far, and Adam."""
+    groups: dict[str, dict[str, Tensor]] = {}
+    for key, value in safetensors.torch.load(checkpoint).items():
+        group, name = key.split(".", 1)
+        groups.setdefault(group, {})[name] = value.clone()
+    return Position(**json.loads(groups.pop("position")["json"].numpy().tobytes())), groups
+
+
 class Trainer:
     def __init__(
         self,
@@ -51,7 +57,9 @@ class Trainer:
         member: int,
         steps: int | None,
         device: torch.device,
+        map_over_threads: Map = map,
     ) -> None:
+        self._map = map_over_threads
         self._settings, self._member, self._steps, self._device = settings, member, steps, device
         start = torch_generator(keyed_rng(settings.seed, "initialise", member), torch.device("cpu"))
         self.network: Network = NETWORKS[about.kind](about.sizes, start).to(device)
@@ -83,18 +91,21 @@ class Trainer:
         yield
 
     def step(self, batch: Tensor, noise: Tensor | None) -> Tensor:
-        """One step of Adam. Micro-batches share the weight draws, so they sum to the batch."""
+        """One step of Adam. A BNN takes standard normals, (draws, parameters), and a mixture None."""
         self._optimiser.zero_grad()
-        total = torch.zeros((), device=self._device)
-        activations = len(batch) * sum(self.network.sizes) * (1 if noise is None else len(noise))
-        for part in batch.tensor_split(min(len(batch), math.ceil(activations / self._room()))):
-            loss = self._loss(part, noise) * (len(part) / len(batch))
-            loss.backward()
-            total += loss.detach()
+        if noise is None or not isinstance(self.network, BayesianNetwork):
+            total = self._mixture_loss(batch)
+            total.backward()
+            total = total.detach()
+        else:
+            hidden = getattr(torch, self._settings.training.precision, torch.float32)
+            total = backpropagate(
+                self.network, batch[:, :-2], batch[:, -2], noise, hidden, self._map
+            )
         if limit := self._settings.training.max_gradient_norm:
             norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), limit)
             total += 0 * norm  # A gradient that is not finite makes the loss so too.
-        self._optimiser.param_groups[0]["lr"] = self._learning_rate()
+        self._optimiser.param_groups[0]["lr"] = self._learning_rate(self.position.step)
         self._optimiser.step()
         return total
 
@@ -108,46 +119,32 @@ class Trainer:
         return safetensors.torch.save({name: value.cpu() for name, value in tensors.items()})
 
     def restore(self, checkpoint: bytes) -> None:
-        groups: dict[str, dict[str, Tensor]] = {}
-        for key, value in safetensors.torch.load(checkpoint).items():
-            group, name = key.split(".", 1)
-            groups.setdefault(group, {})[name] = value.clone()
-        self.position = Position(**json.loads(groups.pop("position")["json"].numpy().tobytes()))
+        self.position, groups = read_checkpoint(checkpoint)
         self.network.load_state_dict(groups.pop("network"))
         self._best = groups.pop("best", {})
         state = {int(name.removeprefix("adam")): moments for name, moments in groups.items()}
         self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": state})
 
-    def _loss(self, rows: Tensor, noise: Tensor | None) -> Tensor:
-        inputs, velocity, error = rows[:, :-2], rows[:, -2], rows[:, -1]
-        if noise is None:
-            return -self.network(inputs).log_density(velocity, error).mean()
-        hidden = getattr(torch, self._settings.training.precision, torch.float32)
-        return kernel_loss(self.network(inputs, noise, hidden), velocity)
+    def _mixture_loss(self, rows: Tensor) -> Tensor:
+        return -self.network(rows[:, :-2]).log_density(rows[:, -2], rows[:, -1]).mean()
 
-    def _room(self) -> int:
-        if self._device.type != "cuda":
-            return _CPU_ACTIVATIONS
-        return torch.cuda.get_device_properties(self._device).total_memory // 32
-
-    def _learning_rate(self) -> float:
+    def _learning_rate(self, step: int) -> float:
         peak = self._settings.network.learning_rate
         if self._steps is not None:
-            return peak * one_cycle(self.position.step, self._steps)
+            return peak * one_cycle(step, self._steps)
         losses = [epoch["loss"] for epoch in self.position.history]
         return peak * on_plateau(losses, self._settings.training.patience)
 
     def _end_epoch(self, validation: Rows) -> None:
         at, limits = self.position, self._settings.training
-        rate = self._optimiser.param_groups[0]["lr"]
+        rate = self._learning_rate(at.step - 1)
         at.history.append(
             {"epoch": at.epoch + 1, "loss": at.loss_sum / at.batch, "learning_rate": rate}
         )
         at.batch, at.loss_sum = 0, 0.0
         if self._steps is None:
-            at.finished = (
-                at.epoch >= limits.max_epochs or self._learning_rate() < limits.min_learning_rate
-            )
+            too_slow = self._learning_rate(at.step) < limits.min_learning_rate
+            at.finished = too_slow or at.epoch >= limits.max_epochs
         else:
             at.finished = at.step == self._steps
         if len(validation):
@@ -157,7 +154,7 @@ class Trainer:
         """Keep the weights that did best on held-out stars, and stop once none do better."""
         at = self.position
         with torch.no_grad():
-            loss = float(self._loss(torch.tensor(validation, device=self._device), None))
+            loss = float(self._mixture_loss(torch.tensor(validation, device=self._device)))
         if not math.isfinite(loss):
             raise RvdaskError(
                 f"Training diverged: the validation loss is {loss}. No model was saved."

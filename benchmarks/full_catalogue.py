@@ -1,0 +1,78 @@
+"""The paper's 23 million stars, as a mock, through `rvdask run` on two workers of 4 GB.
+
+python -m benchmarks.full_catalogue [--stars N] [--keep-report FILE]
+"""
+
+import argparse
+import json
+import shutil
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+import pandas as pd
+import psutil
+
+import rvdask
+from benchmarks.measure import command, direct_rate, print_table, size_on_disk
+
+
+def main(scratch: Path, stars: int, keep_report: Path | None) -> None:
+    if shutil.disk_usage(scratch).free < 860 * stars:
+        sys.exit(f"{scratch} needs {860 * stars / 1e9:.0f} GB free. Set TMPDIR to a larger disk.")
+    run, direct = scratch / "run", direct_rate()
+    made = command("mock", "--stars", stars, "--out", scratch / "mock")
+    peaks: dict[str, int] = defaultdict(int)
+    workers = set()
+
+    def watch(pid: int, memory: int) -> None:
+        if "spawn_main" in " ".join(psutil.Process(pid).cmdline()):
+            workers.add(pid)
+        with suppress(FileNotFoundError, IndexError):
+            stage = list(json.loads((run / "run.json").read_text())["stages"])[-1]
+            peaks[stage] = max(peaks[stage], memory)
+
+    limits = ("--workers", 2, "--set", "cluster.memory_limit=4GB")
+    whole = command("run", scratch / "mock", "--out", run, *limits, watch=watch)
+    checked, helped = command("verify", run), min(command("--help").seconds for _ in range(3))
+    stages = json.loads((run / "run.json").read_text())["stages"]
+    rows = [f"{n} | {s['seconds']:.0f} | {peaks[n] / 1e9:.2f}" for n, s in stages.items()]
+    rows.append(f"whole command | {whole.seconds:.0f} | {whole.peak_gb:.2f}")
+    print_table("Stage | Seconds | Peak memory of any process, GB", rows)
+
+    predicted = stages["predict"]["result"]["stars"]
+    size, files = size_on_disk(run / "posteriors.zarr", run / "percentiles.parquet")
+    rate = predicted / stages["predict"]["seconds"]
+    last = sorted((run / "percentiles.parquet").glob("part-*"))[-2]
+    source_id, open_posteriors = (
+        pd.read_parquet(last)["source_id"].iloc[777],
+        rvdask.open_posteriors,
+    )
+    began = time.perf_counter()
+    open_posteriors(run).select([source_id]).samples()
+    print(
+        f"\nOpening the posteriors and reading one star: {time.perf_counter() - began:.2f} s.",
+        f"Mock: {made.seconds:.0f} s. Verify: {checked.seconds:.0f} s. --help: {helped:.2f} s.",
+        f"Worker processes over the whole run: {len(workers)}.",
+        f"Predicted {predicted:,} stars in {stages['predict']['result']['precision']}: "
+        f"{rate:,.0f} a second, {rate / 2 / direct:.0f}x the direct method ({direct:.1f}) a core.",
+        f"Outputs: {size / 1e9:.2f} GB in {files} files, {size / predicted:.0f} bytes a star.",
+        "Run folder: {:,} bytes in {} files.".format(*size_on_disk(run)),
+        f"Counts: {stages['prepare']['result']['counts']}",
+        f"Scores: {stages['evaluate']['result']}",
+        stages["report"]["result"]["verdict"],
+        sep="\n",
+    )
+    if keep_report:
+        shutil.copy(run / "report.html", keep_report)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--stars", type=int, default=23_213_405)
+    parser.add_argument("--keep-report", type=Path)
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(folder), **vars(parser.parse_args()))

@@ -1,0 +1,108 @@
+"""The sampler and a training step on one core, against the machine and the direct method.
+
+python -m benchmarks.kernels [--profile]
+"""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+
+from benchmarks.direct import direct_draws
+from benchmarks.measure import PAPER_SIZES, SAMPLES, best_seconds, direct_rate, print_table
+from rvdask.config import load_settings
+from rvdask.models.bnn import BayesianNetwork
+from rvdask.models.extent import Extent
+from rvdask.models.inputs import Encoding
+from rvdask.models.kernel import kernel_loss
+from rvdask.models.model import Description
+from rvdask.models.noise import NoisePool
+from rvdask.models.samplers import GROUPS, GroupedSampler
+from rvdask.training.trainer import Trainer
+
+FLOPS_A_DRAW = 2 * sum(a * b for a, b in zip(PAPER_SIZES, PAPER_SIZES[1:], strict=False))
+
+
+def matmul_rate(dtype: torch.dtype) -> float:
+    """The best FLOP/s on large square matrices, by torch's default library or by oneDNN."""
+    rates = []
+    for size in (512, 1024, 2048):
+        matrix = torch.randn(size, size).to(dtype)
+        one_dnn = partial(torch.ops.mkldnn._linear_pointwise, matrix, matrix, None, "none", [], "")
+        rates += [2 * size**3 / best_seconds(way) for way in (partial(matrix.mm, matrix), one_dnn)]
+    return max(rates)
+
+
+def sampling(dtype: torch.dtype) -> tuple[int, Callable[[], object]]:
+    stars, network = GROUPS * SAMPLES, BayesianNetwork(PAPER_SIZES).requires_grad_(False)
+    inputs, rng = torch.randn(stars, 5), np.random.default_rng(0)
+
+    def work() -> object:
+        sampler = GroupedSampler([network], stars, dtype, rng)
+        return [sampler(0, inputs) for _ in range(SAMPLES)]
+
+    return stars, work
+
+
+def training(precision: str) -> tuple[int, Callable[[], object]]:
+    """One of the paper's steps: 6,000 stars, 250 draws."""
+    settings, cpu = (
+        load_settings("edr3", {"training": {"precision": precision}}),
+        torch.device("cpu"),
+    )
+    about = Description("bnn", "", PAPER_SIZES, Encoding((), (), 40), Extent(()))
+    trainer, rng = Trainer(about, settings, 0, None, cpu), np.random.default_rng(0)
+    pool, batch = NoisePool(SAMPLES, len(trainer.network.mean), rng, cpu), torch.randn(6000, 7)
+    return len(batch), lambda: trainer.step(batch, pool.draw(rng))
+
+
+def direct_training_rate() -> float:
+    network, batch = BayesianNetwork(PAPER_SIZES), torch.randn(16, 6)
+    optimiser = torch.optim.Adam(network.parameters())
+
+    def step() -> None:
+        optimiser.zero_grad()
+        for star in batch.split(1):  # One at a time is quickest, since its weights fit the cache.
+            kernel_loss(direct_draws(network, star[:, :5], SAMPLES), star[:, 5]).backward()
+        optimiser.step()
+
+    return len(batch) / best_seconds(step)
+
+
+def print_profile(title: str, work: Callable[[], object]) -> None:
+    with torch.profiler.profile() as profile:
+        work()
+    events = sorted(profile.key_averages(), key=lambda event: -event.self_cpu_time_total)
+    total = sum(event.self_cpu_time_total for event in events)
+    print(title, *(f"{e.key} {e.self_cpu_time_total / total:.0%}" for e in events[:7]), sep="; ")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--profile", action="store_true")
+    profile = parser.parse_args().profile
+    direct, direct_step, rows = direct_rate(), direct_training_rate(), []
+    for precision in ("float32", "bfloat16"):
+        dtype = getattr(torch, precision)
+        (drawn, draw), (trained, step) = sampling(dtype), training(precision)
+        peak, rate = matmul_rate(dtype), drawn / best_seconds(draw, 3)
+        step_rate = trained / best_seconds(step, 2)
+        rows.append(
+            f"{precision} | {peak / 1e9:.0f} | {rate:,.0f} | {rate * SAMPLES * FLOPS_A_DRAW / peak:.0%}"
+            f" | {step_rate:,.0f} | {step_rate / direct_step:.0f}x"
+        )
+        if profile:
+            print_profile(f"Sampling in {precision}", draw)
+            print_profile(f"Training in {precision}", step)
+    print(f"Direct method: samples {direct:.1f} stars/s, trains on {direct_step:.1f} stars/s.")
+    print_table(
+        "Hidden layers | Matrix multiply, GFLOP/s | Sampler, stars/s | Share of that rate | "
+        "Training, stars/s | Against direct",
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,185 @@
+"""How good the models are, on real stars and on the mock.
+
+python -m benchmarks.models [real] [exact] [errors] [far] [--shared FOLDER]
+"""
+
+import argparse
+import logging
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from distributed import Client
+from scipy import special, stats
+
+from benchmarks.measure import print_table
+from rvdask.astrometry.draws import ErrorModel
+from rvdask.catalogue.mock import exact_posterior, mock_stars
+from rvdask.catalogue.store import Catalogue, Share
+from rvdask.compute.cluster import connect
+from rvdask.config import load_settings
+from rvdask.models.model import Model
+from rvdask.pipeline import run_stages
+from rvdask.posteriors.sampling import draw_posteriors
+from rvdask.posteriors.store import Flag
+from rvdask.runfolder import RunFolder
+from rvdask.storage import read_json
+from rvdask.validation.metrics import score_stars
+
+MIXTURE = {"model": {"kind": "mixture"}}
+SCORED = 20_000
+CALIBRATION = "CRPS | KS | 68% holds | 90% holds | Median width"
+
+
+class Bench:
+    def __init__(self, client: Client, scratch: Path, shared: Path) -> None:
+        self.client, self.scratch, self.shared = client, scratch, shared
+        self.bright = shared / "gaia" / "dr3_bright.parquet"
+
+    def run(self, stars: Any, *config: Any, more: tuple[str, ...] = ()) -> RunFolder:
+        out = tempfile.mkdtemp(dir=self.scratch)
+        return run_stages(("prepare", "train", *more), out, config, stars, client=self.client)
+
+    def real(self) -> None:
+        """Every model on the same real test stars."""
+        photometry = {"inputs": {"extra": ["b_v"], "absolute_magnitude": "vmag"}}
+        models = {
+            "the authors' DR3 ensemble": [{"model": {"weights": str(self.shared / "published")}}],
+            "BNN, 8x64": [],
+            "mixture": [MIXTURE],
+            "mixture, with colour and absolute magnitude": [MIXTURE, photometry],
+        }
+        rows, authors = [], 0.0
+        for name, config in models.items():
+            everyone = {"prediction": {"stars": "all"}}
+            run = self.run(self.bright, everyone, *config, more=("evaluate", "predict"))
+            metrics, stages = read_json(run.metrics), run.record["stages"]
+            authors = authors or metrics["test"]["crps"]
+            if not rows:
+                rows.append(f"naive guess | {scores(metrics['naive'], authors)} | | ")
+            trained = "" if run.settings.model.weights else f"{stages['train']['seconds']:.0f} s"
+            rate = run.result("predict")["stars"] / stages["predict"]["seconds"]
+            rows.append(f"{name} | {scores(metrics['test'], authors)} | {trained} | {rate:,.0f}")
+        print_table(
+            "Model | CRPS | Against the authors' | Log score | KS | Median width | Training | Stars/s",
+            rows,
+        )
+        print(
+            f"{metrics['test']['n_stars']:,} test stars. Our models were trained on this bright "
+            "population, and the authors' on a fainter one."
+        )
+
+    def exact(self) -> None:
+        """The mixture against the mock's exact posterior; then on fainter stars than it saw."""
+        mock = mock_stars(1_670_000)
+        run = self.run(mock, MIXTURE)
+        test = stars_of(run, Share.TEST)
+        truth, error = test["radial_velocity"].to_numpy(), test["radial_velocity_error"].to_numpy()
+        weights, means, sigmas = exact_posterior(mock[mock["source_id"].isin(test["source_id"])])
+        densities = stats.norm.logpdf(truth[:, None], means, np.hypot(sigmas, error[:, None]))
+        limit = -special.logsumexp(densities, b=weights, axis=1)
+        gap = -mixture_log_density(run, test) - limit
+        print(
+            f"\nMock, {run.result('train')['stars']:,} training and {len(test):,} test stars: the "
+            f"exact log score is {limit.mean():.4f}, and the mixture's is {gap.mean():.4f} "
+            f"+- {stats.sem(gap):.4f} nats more."
+        )
+        missing, rows = stars_of(run, Share.MISSING), []
+        for low in (13, 14, 15):
+            faint = missing[missing["phot_g_mean_mag"].between(low, low + 1)]
+            rows += by_flag(f"G {low} to {low + 1}", run, faint, "true_radial_velocity")
+        print_table(f"Trained on the mock's G < 13 | Stars | Share | {CALIBRATION}", rows)
+
+    def errors(self) -> None:
+        """Errors in the likelihood against redrawing, scored on the true velocities."""
+        mock, rows = mock_stars(600_000, error_scale=12), []
+        keep_all = dict.fromkeys(
+            ("radial_velocity_error", "proper_motion_error", "distance_error"), 1e9
+        )
+        for name, redraw in (("errors in the likelihood", False), ("redrawing", True)):
+            mixture = {"redraw": redraw, "members": 2, "steps": 3000}
+            run = self.run(mock, MIXTURE, {"cuts": keep_all, "mixture": mixture})
+            test = stars_of(run, Share.TEST)
+            rows.append(f"{name} | {calibration(score(run, test, 'true_radial_velocity'))}")
+        print_table(f"Training | {CALIBRATION}", rows)
+        relative = (test["distance_error"] / test["distance"]).median()
+        print(
+            f"Median errors: {test['radial_velocity_error'].median():.0f} km/s, {relative:.0%} in distance."
+        )
+
+    def far(self) -> None:
+        """Trained on the real stars within 0.7 kpc, and scored beyond 1.2 kpc."""
+        stars = pd.read_parquet(self.bright).dropna(subset="radial_velocity")
+        near, far = stars["parallax"] > 1 / 0.7, stars["parallax"].between(0.01, 1 / 1.2)
+        stars["true_radial_velocity"] = stars["radial_velocity"]
+        stars.loc[far, "radial_velocity"] = np.nan
+        run = self.run(stars[near | far], MIXTURE)
+        rows = by_flag("within 0.7 kpc", run, stars_of(run, Share.TEST), "true_radial_velocity")
+        rows += by_flag("beyond 1.2 kpc", run, stars_of(run, Share.MISSING), "true_radial_velocity")
+        print_table(f"Trained within 0.7 kpc | Stars | Share | {CALIBRATION}", rows)
+
+
+def scores(of: dict[str, float], authors_crps: float) -> str:
+    return (
+        f"{of['crps']:.2f} | {of['crps'] / authors_crps:.3f} | {of['log_score']:.3f} | "
+        f"{of['ks']:.4f} | {of['median_width']:.1f}"
+    )
+
+
+def stars_of(run: RunFolder, share: Share) -> pd.DataFrame:
+    return pd.concat(part.read([share]) for part in Catalogue.open(run.catalogue).parts)
+
+
+def score(run: RunFolder, stars: pd.DataFrame, truth: str) -> pd.DataFrame:
+    stars, rng = stars.sample(min(SCORED, len(stars)), random_state=0), np.random.default_rng(0)
+    draws = draw_posteriors(stars, run.model, run.settings, rng)
+    outside = draws.flags & Flag.OUTSIDE_TRAINING > 0
+    return score_stars(draws.samples, stars[truth], 0.0, rng).assign(outside=outside)
+
+
+def calibration(scored: pd.DataFrame) -> str:
+    off_centre = (scored["cdf"] - 0.5).abs()
+    return (
+        f"{scored['crps'].mean():.2f} | {stats.kstest(scored['cdf'], 'uniform').statistic:.3f} | "
+        f"{(off_centre < 0.34).mean():.1%} | {(off_centre < 0.45).mean():.1%} | "
+        f"{scored['width'].median():.1f}"
+    )
+
+
+def by_flag(name: str, run: RunFolder, stars: pd.DataFrame, truth: str) -> list[str]:
+    scored = score(run, stars, truth)
+    return [
+        f"{name} | {'flagged' if outside else 'not flagged'} | {len(some) / len(scored):.1%} | "
+        f"{calibration(some)}"
+        for outside, some in scored.groupby("outside")
+        if len(some) >= 200
+    ]
+
+
+@torch.no_grad()
+def mixture_log_density(run: RunFolder, stars: pd.DataFrame, copies: int = 16) -> np.ndarray:
+    """Of each measured velocity, averaged over members and input draws, with no kernel."""
+    model, generator = Model.load(run.model), torch.Generator().manual_seed(0)
+    errors, encoding = ErrorModel(stars, prior_kpc=1.35), model.about.encoding
+    velocity, error = torch.tensor(stars[["radial_velocity", "radial_velocity_error"]].to_numpy()).T
+    scale, densities = encoding.velocity_scale, []
+    for member in model.members * copies:
+        inputs, offset = encoding(errors.draw(1, generator), {})
+        densities.append(
+            member(inputs[0]).log_density((velocity - offset[0]) / scale, error / scale)
+        )
+    return torch.stack(densities).logsumexp(dim=0).numpy() - np.log(len(densities) * scale)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["real", "exact", "errors", "far"])
+    parser.add_argument("--shared", type=Path, default=Path("../shared"))
+    options = parser.parse_args()
+    logging.getLogger("rvdask").setLevel(logging.ERROR)
+    with tempfile.TemporaryDirectory() as folder, connect(load_settings()) as client:
+        for part in options.parts:
+            getattr(Bench(client, Path(folder), options.shared), part)()

@@ -1,0 +1,35 @@
+import numpy as np
+import pandas as pd
+import torch
+from astropy import units as u
+from astropy.coordinates import ICRS, Galactocentric, SkyCoord
+
+from rvdask.astrometry.draws import ErrorModel
+from rvdask.astrometry.frame import positions
+from tests.stars import rows
+
+
+def test_positions_match_astropy():
+    rng = np.random.default_rng(0)
+    ra = np.append(rng.uniform(0, 360, 500), [0, 360, 10, 10])
+    dec = np.append(rng.uniform(-90, 90, 500), [0, 0, 90, -90])
+    distance = rng.uniform(0.01, 50, len(ra))
+    frame = Galactocentric(
+        galcen_coord=ICRS(266.4051 * u.deg, -28.9362 * u.deg),
+        galcen_distance=8.122 * u.kpc,
+        z_sun=20.8 * u.pc,
+    )
+    sky = SkyCoord(ra * u.deg, dec * u.deg, distance * u.kpc)
+    expected = sky.transform_to(frame).cartesian.xyz.to_value(u.kpc)
+
+    stars = rows(len(ra), ra=ra, dec=dec, distance=distance)
+    drawn = ErrorModel(stars, prior_kpc=1, dtype=torch.float64).draw(1, None)
+    np.testing.assert_allclose(positions(ra, dec, distance), expected, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(drawn.position[:, 0], expected, rtol=0, atol=1e-9)
+
+
+def test_positions_match_the_authors(shared):
+    stars = pd.read_csv(shared / "published" / "reference.csv")
+    found = positions(stars["ra"], stars["dec"], 1 / stars["parallax"])
+    expected = stars[["expected_x", "expected_y", "expected_z"]].T
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5)
