@@ -46,9 +46,9 @@ def sniff(place: str, head: bytes, known: Callable[[str], bool]) -> Dialect:
     raw: list[bytes] = []
     lines: list[str] = []
     rows: list[int] = []
-    for line in head.splitlines(keepends=True):
-        raw.append(line)
-        lines.append(decode(line).lstrip("\ufeff").rstrip("\r\n"))
+    for encoded in head.splitlines(keepends=True):
+        raw.append(encoded)
+        lines.append(decode(encoded).lstrip("\ufeff").rstrip("\r\n"))
         if not _is_comment(lines[-1]) and not re.fullmatch(BLANK, lines[-1]):
             rows.append(len(lines) - 1)
             if len(rows) == SAMPLE_LINES:
