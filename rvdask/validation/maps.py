@@ -55,7 +55,7 @@ def widths_by_magnitude(client: Client, catalogue: Catalogue, shards: Shards) ->
     """A histogram of the 5D stars' widths for each magnitude bin, (bins, WIDTH)."""
     count = partial(_widths, catalogue, shards)
     counts = client.map(count, batches(range(len(shards))), pure=False)
-    return client.submit(sum, counts, np.zeros((len(MAGNITUDE_EDGES) - 1, len(WIDTH)))).result()
+    return np.asarray(client.submit(sum, counts).result())
 
 
 def face_on(points: Sequence[pd.DataFrame], stars_available: int) -> VelocityMap:

@@ -150,7 +150,7 @@ def _merged(results: list[tuple[Scorecard, Counter[str]]]) -> tuple[Scorecard, C
 def _own_guess(client: Client, measured: Any) -> tuple[NDArray[np.float32], str]:
     """For a run in which no star had a velocity."""
     counts = client.map(_histogram, futures_of(measured), pure=False)
-    total = client.submit(sum, counts).result()
+    total = np.asarray(client.submit(sum, counts).result())
     return equally_likely(total) if total.any() else np.zeros(1, np.float32), "scored"
 
 

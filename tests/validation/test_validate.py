@@ -115,6 +115,19 @@ def test_a_link_table_translates_ids_and_ambiguous_links_are_left_out(run, tmp_p
     assert metrics["crps"] < 18
 
 
+def test_a_run_with_no_velocities_takes_its_naive_guess_from_the_measurements(client, tmp_path):
+    stars = mock_stars(300).drop(columns="true_radial_velocity").assign(radial_velocity=np.nan)
+    rows = pd.read_parquet(run_stages(["prepare"], tmp_path, [], stars, client=client).catalogue)
+    samples = np.random.default_rng(0).normal(0, 20, (len(rows), 100)).astype(np.float32)
+    write_posteriors(tmp_path, rows.assign(flags=np.uint8(0)), samples)
+    survey = rows[["source_id"]].assign(radial_velocity=np.linspace(-50, 50, len(rows)))
+    survey.to_csv(tmp_path / "survey.csv")
+    words = [str(tmp_path), str(tmp_path / "survey.csv"), "--scheduler", client.scheduler.address]
+    metrics = json.loads(CliRunner().invoke(main, ["validate", "--json", *words]).stdout)
+    assert metrics["naive_from"] == "scored"
+    assert metrics["naive"]["crps"] == pytest.approx(100 / 6, rel=0.03)  # of a uniform
+
+
 @pytest.mark.parametrize(
     ("text", "remedy"),
     [
