@@ -40,6 +40,8 @@ DECIDED_BY = {
 }
 _PACKAGES = ("astropy", "dask", "distributed", "numpy", "pyarrow", "torch", "zarr")
 _WORK = ".work"
+# What `validate` wrote is about the posteriors, and goes when they do.
+_BLIND_TEST = tuple(f"validation/validation{end}" for end in (".html", ".json", "-figures"))
 
 
 class RunFolder:
@@ -199,7 +201,8 @@ class RunFolder:
         # A clearing that was killed halfway is marked, and is completed here by the next command.
         for stage, entry in list(self.record["stages"].items()):
             if entry.get("clearing"):
-                for path in (self.work(stage), *(self.path / name for name in OUTPUTS[stage])):
+                names = (*OUTPUTS[stage], *(_BLIND_TEST if stage == "predict" else ()))
+                for path in (self.work(stage), *(self.path / name for name in names)):
                     remove(path)
                 del self.record["stages"][stage]
                 self._save()
@@ -209,7 +212,7 @@ class RunFolder:
 
 
 def _deciding(stage: str, settings: Settings) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, section in settings.model_dump(mode="json").items():
         is_section = isinstance(section, dict)
         flat |= {f"{name}.{k}": v for k, v in section.items()} if is_section else {name: section}

@@ -80,9 +80,9 @@ class ErrorModel:
         self._distance = tensor(distance)
         self._a = tensor(np.where(inverted, 0, error))
         self._b = tensor(np.where(inverted, error / distance, 0))
-        parallax = stars.loc[weak, ["parallax", "parallax_error"]].to_numpy(float).T
+        parallax, noise = stars.loc[weak, ["parallax", "parallax_error"]].to_numpy(float).T
         tables = (
-            distances.weak_parallax_quantiles(*parallax, _SIGMAS, prior_kpc=prior_kpc),
+            distances.weak_parallax_quantiles(parallax, noise, _SIGMAS, prior_kpc=prior_kpc),
             distances.positive_gaussian_quantiles(distance[broad], error[broad], _SIGMAS),
         )
         self._quantiles = tensor(np.concatenate(tables).T)

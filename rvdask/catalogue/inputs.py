@@ -12,6 +12,7 @@ from typing import Any
 
 from upath import UPath
 
+from rvdask.catalogue.destination import UNFINISHED
 from rvdask.errors import RvdaskError
 from rvdask.runfolder import OUTPUTS
 from rvdask.storage import as_path, is_local
@@ -60,6 +61,9 @@ def resolve_inputs(inputs: Any) -> list[Source]:
                 f"An input is a {type(item).__name__}. Give paths, or a pandas, Dask or astropy "
                 "table."
             )
+    for folder in {path.parent for path in files.values()}:
+        if (marker := folder / UNFINISHED).is_file():
+            raise RvdaskError(f"{folder} is unfinished. {marker.read_text().strip()}")
     return [Source(name, files[name]) for name in sorted(files)] + tables
 
 

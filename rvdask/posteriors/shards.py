@@ -135,5 +135,5 @@ def _reading(path: UPath) -> Iterator[None]:
     except (OSError, ValueError, RuntimeError) as error:
         raise RvdaskError(
             f"{path} is missing or damaged ({error}). `rvdask verify` lists such files. "
-            "Restore them from a copy, or run `rvdask predict --overwrite`."
+            "Restore them from a copy, or run `rvdask predict` to make them again."
         ) from error

@@ -4,8 +4,6 @@ import hashlib
 import logging
 from concurrent.futures import ThreadPoolExecutor
 
-from upath import UPath
-
 from rvdask.errors import RvdaskError
 from rvdask.posteriors.store import Shard, Store
 from rvdask.runfolder import RunFolder
@@ -51,7 +49,7 @@ def find_faults(run: RunFolder, *, thorough: bool = True) -> tuple[list[Shard], 
     def check(shard: int | None, name: str, digest: str) -> Fault | None:
         if not (run.path / name).is_file():
             return shard, f"{name} is missing"
-        if thorough and _sha256(run.path / name) != digest:
+        if thorough and hashlib.sha256((run.path / name).read_bytes()).hexdigest() != digest:
             return shard, f"{name} is cut short or altered"
         return None
 
@@ -73,8 +71,3 @@ def reopen_if_damaged(run: RunFolder, *, thorough: bool) -> None:
         if index not in damaged:
             write_json(run.work("predict") / f"{index}.json", shard)
     run.start("predict")
-
-
-def _sha256(path: UPath) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]

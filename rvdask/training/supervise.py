@@ -66,8 +66,8 @@ class Attendant:
         }
         for future in (future for futures in self._orders.values() for future in futures):
             if future.status in ("error", "cancelled"):
-                error = future.exception() if future.status == "error" else CancelledError()
-                raise error if isinstance(error, RvdaskError) else ActorLostError(error)
+                cause = future.exception() if future.status == "error" else CancelledError()
+                raise cause if isinstance(cause, RvdaskError) else ActorLostError(cause)
         return status
 
     def close(self, *, reachable: bool) -> None:
@@ -81,10 +81,10 @@ class Attendant:
     def _order(self, feeds: list[Future], order: Order) -> list[Future]:
         name = f"resample-{uuid.uuid4().hex}"
         return self._client.map(
-            partial(resample, order, self._actor._address, self._future.key),
+            partial(resample, order, self._actor._address, str(self._future.key)),
             range(len(feeds)),
             feeds,
-            key=[(name, feed) for feed in range(len(feeds))],  # type: ignore[misc]
+            key=[(name, feed) for feed in range(len(feeds))],
             priority=-order.epoch,
             **cpu_placement(self._client),
         )

@@ -95,7 +95,7 @@ def adopt(model: Model, run: RunFolder) -> dict[str, Any]:
         log.warning(
             "The model was trained with split_seed %d and test_fraction %g. With another split, "
             "the test share can hold stars that it was trained on, and flatter it.",
-            *model.about.split,  # type: ignore[misc]
+            *model.about.split,
         )
     model.save(run.model)
     log.info("Using %s.", model.about.name)
@@ -137,4 +137,4 @@ def _key(name: str) -> str:
 def _map(client: Client, name: str, function: Any, items: list[Any]) -> list[Any]:
     key = _key(name)
     keys = [(key, index) for index in range(len(items))]
-    return client.map(function, items, key=keys, **cpu_placement(client))  # type: ignore[arg-type]
+    return client.map(function, items, key=keys, **cpu_placement(client))

@@ -77,7 +77,7 @@ class Trainer:
         if isinstance(self.network, BayesianNetwork):
             pool = NoisePool(self._settings.bnn.draws, len(self.network.mean), rng, self._device)
         while at.batch < len(batches) and at.step != self._steps:
-            noise = pool and pool.draw(keyed_rng(seed, "step", self._member, at.step))
+            noise = pool.draw(keyed_rng(seed, "step", self._member, at.step)) if pool else None
             loss = float(self.step(batches[at.batch], noise))
             if not math.isfinite(loss):
                 raise RvdaskError(
@@ -91,7 +91,7 @@ class Trainer:
         yield
 
     def step(self, batch: Tensor, noise: Tensor | None) -> Tensor:
-        """One step of Adam. A BNN takes standard normals, (draws, parameters), and a mixture None."""
+        """One step of Adam. Only a BNN takes noise: standard normals, (draws, parameters)."""
         self._optimiser.zero_grad()
         if noise is None or not isinstance(self.network, BayesianNetwork):
             total = self._mixture_loss(batch)

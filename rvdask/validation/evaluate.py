@@ -43,7 +43,7 @@ _HEADLINE = ("n_stars", "crps", "ks", "median_width", "log_score", "coverage_68"
 def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
     """Write metrics.json and what the report's figures need. Returns the headline scores."""
     catalogue, work = Catalogue.open(run.catalogue), run.work("evaluate")
-    subset_sizes = _subset_sizes(client, catalogue)
+    settings, subset_sizes = run.settings_for("evaluate"), _subset_sizes(client, catalogue)
     naive, naive_from = naive_guess(client, catalogue) or (None, None)
     cards: list[UPath] = []
 
@@ -53,7 +53,7 @@ def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
         cards.extend(_card_path(work, name, span) for span in spans)
 
     if naive is not None:
-        scorer = _Scorer(run.model, run.settings, naive, work)
+        scorer = _Scorer(run.model, settings, naive, work)
         if tested := catalogue.count([Share.TEST]):
             spans = catalogue.spans([Share.TEST], _span_size(tested, scorer.block_stars))
             score("evaluate", partial(scorer.test, 1.2 * KEPT_STARS / tested), spans)
@@ -68,7 +68,7 @@ def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
     if card.kept:
         ids = card.kept["source_id"][:EXAMPLE_STARS]
         parts = [p for p in catalogue.parts if ((p.first_id <= ids) & (ids <= p.last_id)).any()]
-        draw = partial(_draw_examples, run.model, run.settings, ids, parts)
+        draw = partial(_draw_examples, run.model, settings, ids, parts)
         client.submit(draw, run.evaluation / EXAMPLES, pure=False).result()
 
     overall = card.scores("all")

@@ -1,12 +1,15 @@
 import os
+from contextlib import suppress
 
 import dask.dataframe as dd
 import pytest
 from astropy.table import Table
 
 from rvdask.catalogue import inputs
+from rvdask.catalogue.destination import filling
 from rvdask.catalogue.inputs import fingerprints, resolve_inputs
 from rvdask.errors import RvdaskError
+from rvdask.storage import as_path
 from tests.catalogue.stars import made_up
 
 
@@ -92,3 +95,12 @@ def test_a_tables_fingerprint_follows_its_content(kind):
     tables = (made_up(name="x"), made_up(name="x"), made_up(name="x", parallax=2.0))
     first, same, other = (fingerprints(resolve_inputs(kind(table))) for table in tables)
     assert first == same != other
+
+
+@pytest.mark.parametrize("name", [".", "*.parquet"])
+def test_an_unfinished_download_is_refused(tmp_path, name):
+    with suppress(KeyboardInterrupt), filling(as_path(tmp_path), {"command": "fetch"}):
+        (tmp_path / "part-0.parquet").touch()
+        raise KeyboardInterrupt
+    with pytest.raises(RvdaskError, match=r"unfinished.*rvdask fetch"):
+        resolve_inputs(tmp_path / name)

@@ -91,7 +91,8 @@ def passes_pmra_on(kind):
 @pytest.mark.parametrize("kind", ["bnn", "mixture"])
 @pytest.mark.parametrize("error", [0.3, 0.9, 6.0])
 def test_input_errors_reach_the_samples_once(draw, kind, error):
-    found = draw(passes_pmra_on(kind), rows(3000, pmra=60.0, pmra_error=error)).samples
+    stars = rows(3000, pmra=60.0, pmra_error=error)
+    found = draw(passes_pmra_on(kind), stars, precision="float32").samples
     floor = 0.2 if kind == "mixture" else 0
     assert found.mean() == pytest.approx(160, abs=0.1)
     assert found.std() == pytest.approx(np.hypot(error * 40 / 15, floor), rel=0.02)
@@ -137,18 +138,21 @@ def test_the_extent_knows_direction_distance_and_speed():
     assert Extent.of(cone).outside(cone).mean() < 0.01
 
 
-def test_the_authors_weights_give_the_authors_percentiles(draw, shared):
+@pytest.mark.parametrize("precision", PRECISIONS)
+def test_the_authors_weights_give_the_authors_percentiles(draw, shared, precision):
     known = pd.read_csv(shared / "published" / "reference.csv")
     columns = {name: known[name] for name in ("ra", "dec", "pmra", "pmdec")}
     stars = rows(100, distance=1 / known["parallax"], **columns)
     ensemble = load_weights(str(shared / "published"))
     # Three copies of the stars are enough for the grouped sampler.
-    samples = draw(ensemble, pd.concat([stars] * 3), samples=6400).samples
-    found = np.percentile(np.hstack(np.split(samples, 3)), [5, 16, 50, 84, 95], axis=1)
-    expected = known.filter(like="expected_q").to_numpy().T
-    misses = (found - expected) / ((expected[3] - expected[1]) / 2)
-    assert np.abs(misses.mean(axis=1)).max() < 0.01
-    assert np.sqrt((misses**2).mean()) < 0.025
+    drawn = draw(ensemble, pd.concat([stars] * 3), samples=6400, precision=precision).samples
+    samples, levels = np.hstack(np.split(drawn, 3)), np.array([0.05, 0.16, 0.5, 0.84, 0.95])
+    theirs = known.filter(like="expected_q").to_numpy()
+    below = (samples[:, :, None] < theirs[:, None]).mean(axis=1)
+    # In standard errors of both sets of draws, theirs being 20,000.
+    misses = (below - levels) / np.sqrt(levels * (1 - levels) * (1 / 20_000 + 1 / 19_200))
+    assert np.abs(misses.mean(axis=0)).max() < 0.4
+    assert np.sqrt((misses**2).mean()) < 1.15
 
 
 @pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=NO_CUDA)])

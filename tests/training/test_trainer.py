@@ -40,11 +40,14 @@ def steps_of(trainer, rows, validation=NONE):
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=NO_CUDA)])
 @pytest.mark.parametrize("kind", ["bnn", "mixture"])
-def test_training_nears_the_entropy_of_the_truth(kind, device):
+def test_training_nears_the_least_possible_loss(kind, device):
     trainer = make(kind, 600, device, **{kind: {"learning_rate": 0.05}})
     list(steps_of(trainer, examples(20_000)))
-    entropy = np.log(0.5 * np.sqrt(2 * np.pi * np.e))
-    assert trainer.position.history[-2]["loss"] == pytest.approx(entropy, abs=0.04)
+    least = np.log(0.5 * np.sqrt(2 * np.pi * np.e))
+    if kind == "bnn":  # Even perfect draws lose a little to a kernel estimate from 64 of them.
+        perfect = 0.5 * torch.randn(50_000, 65, generator=torch.manual_seed(0))
+        least = kernel_loss(perfect[:, 1:], perfect[:, 0]).item()
+    assert trainer.position.history[-2]["loss"] == pytest.approx(least, abs=0.04)
 
 
 def test_a_mixture_learns_the_true_spread_from_noisy_velocities():
