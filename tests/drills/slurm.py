@@ -73,12 +73,13 @@ def one_node(log):
 def short_lived_workers(folder, arguments, reference):
     out, log = folder / "jobqueue", folder / "jobqueue.log"
     options = ["--cluster", "slurm", "--workers", "2", "--set", "slurm.interface=lo"]
-    options += ["--set", "slurm.walltime=00:05:00", "--set", "slurm.lifetime=40s"]
+    lifetime = max(15, round(0.5 * runs.stages(reference)["train"]["seconds"]))
+    options += ["--set", "slurm.walltime=00:30:00", "--set", f"slurm.lifetime={lifetime}s"]
     runs.finish(runs.start([*INSIDE, "rvdask", *arguments, "--out", out, *options], log), log)
     losses = log.read_text().count("actor was lost")
     jobs = len(list((folder / "rvdask-logs").glob("*.log")))
-    print(f"{jobs} jobs ran, and the actor was rebuilt {losses} times", flush=True)
-    assert losses, "training was shorter than a worker's life: raise bnn.steps"
+    print(f"{jobs} jobs lived {lifetime} s each; the actor was rebuilt {losses} times", flush=True)
+    assert losses, "training was shorter than a worker's life: raise training.max_epochs"
     runs.until(lambda: not ask("squeue", "--noheader"), 60)
     runs.assert_same(out, reference)
 
@@ -100,7 +101,8 @@ def main():
     with one_node(folder / "daemons.log"):
         one_allocation(folder, *runs.undisturbed(folder, runs.SMALL))
         (longer := folder / "longer training").mkdir(exist_ok=True)
-        options = [*runs.SMALL, "--set", "bnn.steps=9000", "--set", "bnn.draws=64"]
+        options = [*runs.SMALL, "--set", "training.schedule=plateau"]
+        options += ["--set", "training.patience=1000", "--set", "training.max_epochs=250"]
         short_lived_workers(longer, *runs.undisturbed(longer, options))
     print("Passed.")
 
