@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test lint install bright
 
 demo: .venv/installed
 	$(BIN)/rvdask demo
@@ -24,3 +24,11 @@ install: .venv/installed
 .venv/installed-dev: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
+
+# The model behind `--weights bright`.
+bright: .venv/installed
+	run=$$(mktemp -d) \
+	&& $(BIN)/rvdask prepare ../shared/gaia/dr3_bright.parquet --model mixture --out $$run \
+	&& $(BIN)/rvdask train $$run && $(BIN)/rvdask evaluate $$run \
+	&& mkdir -p rvdask/models/bundled/bright && cp $$run/model/* rvdask/models/bundled/bright \
+	&& rm -r $$run

@@ -34,7 +34,7 @@ def catalogue_of(missing: int) -> Catalogue:
 
 
 def main(rate: float) -> None:
-    settings, rows = load_settings(), []
+    settings, columns = load_settings(), []
     with tempfile.TemporaryDirectory() as scratch, connect(settings) as client:
         for stars in (185_000_000, 1_500_000_000):
             tracemalloc.start()
@@ -54,20 +54,25 @@ def main(rate: float) -> None:
             # The epoch in training, its shuffled copy, and the next as it arrives.
             epoch = 3 * ROW_BYTES * training * budget.fraction / budget.epochs_per_pass
             shard = store.shard_stars / rate
-            hours = [(max(-(-len(spans) // cores) * shard, overhead)) / 3600 for cores in (64, 512)]
-            rows.append(
-                f"{stars:,} | {len(spans):,} | {len(feeds)} | {graph / 1e6:.1f} MB | "
-                f"{memory / 1e6:.0f} MB | {epoch / 1e6:.0f} MB, {3 * ROW_BYTES * training / 1e9:.1f} GB"
-                f" | {3 * len(spans) + len(catalogue.parts):,} | "
-                f"{stored_bytes(stars, SAMPLES) / 1e9:,.0f} GB | "
-                f"{overhead / len(spans) * 1e3:.1f} ms | {hours[0] * 60:.0f} min, {hours[1] * 60:.1f} min"
+            minutes = [max(-(-len(spans) // cores) * shard, overhead) / 60 for cores in (64, 512)]
+            columns.append(
+                {
+                    "Stars predicted": f"{stars:,}",
+                    "Prediction tasks": f"{len(spans):,}",
+                    "All of them, pickled": f"{graph / 1e6:.1f} MB",
+                    "The client's plans": f"{memory / 1e6:.0f} MB",
+                    "Tasks for each epoch": f"{len(feeds)}",
+                    "The actor's stars": f"{epoch / 1e6:.0f} MB",
+                    "The same on the paper's schedule": f"{3 * ROW_BYTES * training / 1e9:.1f} GB",
+                    "Files": f"{3 * len(spans) + len(catalogue.parts):,}",
+                    "Posteriors, at most": f"{stored_bytes(stars, SAMPLES) / 1e9:,.0f} GB",
+                    "Scheduling, measured": f"{overhead / len(spans) * 1e3:.1f} ms a task",
+                    "Prediction on 64 cores, estimated": f"{minutes[0]:.0f} min",
+                    "On 512 cores, estimated": f"{minutes[1]:.1f} min",
+                }
             )
-    print_table(
-        "Stars predicted | Prediction tasks | Tasks an epoch | All tasks, pickled | Client's plans | "
-        "Actor's stars: default, paper's schedule | Files | Disk, at most | Overhead a task | "
-        "Estimate for 64, 512 cores",
-        rows,
-    )
+    header, *rows = (" | ".join([name, *(c[name] for c in columns)]) for name in columns[0])
+    print_table(header, rows)
 
 
 if __name__ == "__main__":

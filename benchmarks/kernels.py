@@ -6,6 +6,7 @@ python -m benchmarks.kernels [--profile]
 import argparse
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -22,7 +23,7 @@ from rvdask.models.noise import NoisePool
 from rvdask.models.samplers import GROUPS, GroupedSampler
 from rvdask.training.trainer import Trainer
 
-FLOPS_A_DRAW = 2 * sum(a * b for a, b in zip(PAPER_SIZES, PAPER_SIZES[1:], strict=False))
+FLOPS_A_DRAW = 2 * sum(a * b for a, b in pairwise(PAPER_SIZES))
 
 
 def matmul_rate(dtype: torch.dtype) -> float:
@@ -89,8 +90,9 @@ def main() -> None:
         (drawn, draw), (trained, step) = sampling(dtype), training(precision)
         peak, rate = matmul_rate(dtype), drawn / best_seconds(draw, 3)
         step_rate = trained / best_seconds(step, 2)
+        share = rate * SAMPLES * FLOPS_A_DRAW / peak
         rows.append(
-            f"{precision} | {peak / 1e9:.0f} | {rate:,.0f} | {rate * SAMPLES * FLOPS_A_DRAW / peak:.0%}"
+            f"{precision} | {peak / 1e9:.0f} | {rate:,.0f} | {share:.0%}"
             f" | {step_rate:,.0f} | {step_rate / direct_step:.0f}x"
         )
         if profile:

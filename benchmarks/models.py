@@ -64,7 +64,7 @@ class Bench:
             rate = run.result("predict")["stars"] / stages["predict"]["seconds"]
             rows.append(f"{name} | {scores(metrics['test'], authors)} | {trained} | {rate:,.0f}")
         print_table(
-            "Model | CRPS | Against the authors' | Log score | KS | Median width | Training | Stars/s",
+            "Model | CRPS | Against the authors' | Log score | KS | Width | Training | Stars/s",
             rows,
         )
         print(
@@ -107,7 +107,8 @@ class Bench:
         print_table(f"Training | {CALIBRATION}", rows)
         relative = (test["distance_error"] / test["distance"]).median()
         print(
-            f"Median errors: {test['radial_velocity_error'].median():.0f} km/s, {relative:.0%} in distance."
+            f"Median errors: {test['radial_velocity_error'].median():.0f} km/s in velocity, "
+            f"{relative:.0%} in distance."
         )
 
     def far(self) -> None:

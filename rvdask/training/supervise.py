@@ -13,15 +13,15 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 
 from rvdask.compute.progress import Progress
-from rvdask.compute.tasks import cpu_placement
-from rvdask.compute.workers import wait_for_workers
+from rvdask.compute.tasks import cpu_placement, gpu_workers
+from rvdask.compute.workers import has_gpu, wait_for_workers
 from rvdask.errors import RvdaskError
 from rvdask.training.actor import VALIDATION, Job, Status, TrainingActor
 from rvdask.training.feed import CALL_SECONDS, Order, resample
 
 log = logging.getLogger(__name__)
 
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.1
 _MAX_FRUITLESS_LOSSES = 8
 
 
@@ -104,9 +104,10 @@ def supervise(
     """
     waiting, active = list(jobs), list[Attendant]()
     losses: Counter[tuple[int, int]] = Counter()
+    on_gpus = bool(gpu_workers(client))  # If so, a lost actor waits for another GPU.
     try:
         while waiting or active:
-            workers = wait_for_workers(client)
+            workers = wait_for_workers(client, gpu=on_gpus)
             for worker, threads, gpu in _places(workers, active, len(waiting)):
                 active.append(Attendant(client, waiting.pop(0), worker, threads, gpu))
             for attendant in list(active):
@@ -141,7 +142,7 @@ def _places(
     workers: dict[str, Any], active: list[Attendant], waiting: int
 ) -> list[tuple[str, int, bool]]:
     """Worker, threads and whether it has a GPU, for as many waiting jobs as there is room for."""
-    on_gpu = [address for address, info in workers.items() if info["resources"].get("GPU")]
+    on_gpu = [address for address, info in workers.items() if has_gpu(info)]
     busy = {attendant.worker for attendant in active}
     free = [address for address in sorted(on_gpu or workers) if address not in busy][:waiting]
     places = []
