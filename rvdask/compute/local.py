@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -72,7 +73,7 @@ def local_cluster(settings: ClusterSettings) -> Iterator[SpecCluster]:
         ExitStack() as stack,
     ):
         stack.enter_context(dask_quiet())
-        with starting(settings), _deaf_to_ctrl_c():
+        with _stop_postponed(), starting(settings), _deaf_to_ctrl_c():
             cluster = kind(
                 host=LOOPBACK,
                 threads_per_worker=1,
@@ -192,6 +193,33 @@ def _script_not_rerun() -> Iterator[None]:
         yield
     finally:
         main.__spec__ = spec
+
+
+@contextmanager
+def _stop_postponed() -> Iterator[None]:
+    """A half-started cluster cannot be closed, so a first request to stop waits for the start."""
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    before = {n: handler for n in numbers if callable(handler := signal.getsignal(n))}
+    if threading.current_thread() is not threading.main_thread():
+        before = {}
+    received: list[int] = []
+
+    def restore() -> None:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+    def note(number: int, frame: object) -> None:
+        received.append(number)
+        restore()
+
+    for number in before:
+        signal.signal(number, note)
+    try:
+        yield
+    finally:
+        restore()
+        if received:
+            signal.raise_signal(received[0])
 
 
 @contextmanager

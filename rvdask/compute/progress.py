@@ -119,7 +119,7 @@ class Progress:
 
     def _bar(self) -> Table:
         row = Table.grid(padding=(0, 1))
-        row.add_row(self.stage, ProgressBar(self.total, self.done, width=20), self.describe())
+        row.add_row(self.stage, ProgressBar(self.total, self.done, width=12), self.describe())
         return row
 
     def _facts(self) -> dict[str, Any]:

@@ -74,19 +74,21 @@ def test_notices_are_marked_shown_once_and_stay_text():
 
 
 @pytest.mark.parametrize(
-    ("send", "number"),
+    ("send", "number", "moment"),
     [
-        (os.killpg, signal.SIGINT),
-        (os.killpg, signal.SIGTERM),
-        (os.kill, signal.SIGTERM),
-        (os.kill, signal.SIGKILL),
+        (os.killpg, signal.SIGINT, "working"),
+        (os.killpg, signal.SIGTERM, "working"),
+        (os.killpg, signal.SIGTERM, "starting"),
+        (os.kill, signal.SIGTERM, "starting"),
+        (os.kill, signal.SIGKILL, "working"),
     ],
 )
-def test_a_signal_leaves_no_process_behind(tmp_path, send, number):
+def test_a_signal_leaves_no_process_behind(tmp_path, send, number, moment):
     log = tmp_path / "log"
     process = runs.start([sys.executable, "-c", ENDLESS], log)
     try:
-        runs.until((tmp_path / "began").exists)
+        runs.until(lambda: len(runs.session(process)) > 2)  # With multiprocessing's tracker.
+        runs.until(lambda: moment == "starting" or (tmp_path / "began").exists())
         send(process.pid, number)
         runs.until(lambda: not runs.session(process))
     finally:
