@@ -52,7 +52,7 @@ class Bench:
             "mixture": [MIXTURE],
             "mixture, with colour and absolute magnitude": [MIXTURE, photometry],
         }
-        rows, authors = [], 0.0
+        rows, authors, bnn = [], 0.0, None
         for name, config in models.items():
             everyone = {"prediction": {"stars": "all"}}
             run = self.run(self.bright, everyone, *config, more=("evaluate", "predict"))
@@ -60,6 +60,7 @@ class Bench:
             authors = authors or metrics["test"]["crps"]
             if not rows:
                 rows.append(f"naive guess | {scores(metrics['naive'], authors)} | | ")
+            bnn = run if name.startswith("BNN") else bnn
             trained = "" if run.settings.model.weights else f"{stages['train']['seconds']:.0f} s"
             rate = run.result("predict")["stars"] / stages["predict"]["seconds"]
             rows.append(f"{name} | {scores(metrics['test'], authors)} | {trained} | {rate:,.0f}")
@@ -71,6 +72,9 @@ class Bench:
             f"{metrics['test']['n_stars']:,} test stars. Our models were trained on this bright "
             "population, and the authors' on a fainter one."
         )
+
+        assert bnn
+        print_precisions(bnn)
 
     def exact(self) -> None:
         """The mixture against the mock's exact posterior; then on fainter stars than it saw."""
@@ -139,6 +143,24 @@ def score(run: RunFolder, stars: pd.DataFrame, truth: str) -> pd.DataFrame:
     draws = draw_posteriors(stars, run.model, run.settings, rng)
     outside = draws.flags & Flag.OUTSIDE_TRAINING > 0
     return score_stars(draws.samples, stars[truth], 0.0, rng).assign(outside=outside)
+
+
+def print_precisions(run: RunFolder) -> None:
+    """What bfloat16 changes, with the same random numbers."""
+    stars, levels, found = stars_of(run, Share.TEST), [5, 16, 50, 84, 95], {}
+    for precision in ("float32", "bfloat16"):
+        settings, rng = (
+            load_settings({"prediction": {"precision": precision}}),
+            np.random.default_rng(0),
+        )
+        samples = draw_posteriors(stars, run.model, settings, rng).samples
+        found[precision] = np.percentile(samples, levels, axis=1)
+        scored = score_stars(samples, stars["radial_velocity"], 0.0, rng)
+        print(f"{precision}: {CALIBRATION} = {calibration(scored)}")
+    shift = np.abs(found["bfloat16"] - found["float32"])
+    print(
+        f"A percentile moves by {np.median(shift):.3f} km/s in the median, {np.quantile(shift, 0.99):.2f} at 99%."
+    )
 
 
 def calibration(scored: pd.DataFrame) -> str:

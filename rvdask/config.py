@@ -96,7 +96,7 @@ class MixtureSettings(Section):
     components: PositiveInt = 5
     batch_size: PositiveInt = 1024
     learning_rate: Positive = 0.005
-    steps: PositiveInt = 8000
+    steps: PositiveInt = 4000
 
 
 class TrainingSettings(Section):
@@ -112,7 +112,7 @@ class TrainingSettings(Section):
 class PredictionSettings(Section):
     stars: Literal["missing", "all"] = "missing"
     samples: Annotated[int, Field(ge=2, le=100_000)] = 250
-    kernel_noise: bool | Literal["auto"] = "auto"
+    kernel_noise: bool = False
     precision: Precision = "auto"
 
 

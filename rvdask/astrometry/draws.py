@@ -13,6 +13,7 @@ from rvdask.astrometry import distances
 from rvdask.astrometry.distances import DistanceSource
 from rvdask.astrometry.frame import Array, rotation_and_sun, sky_axes
 
+NORMALS = 5  # For each copy of a star: four of astrometry, and one of distance.
 _ASTROMETRY = ("ra", "dec", "pmra", "pmdec")
 _RADIANS_PER_MAS = np.radians(1 / 3.6e6)
 # A distance that is drawn directly has a signal-to-noise of at least 5, so it stays positive.
@@ -94,9 +95,13 @@ class ErrorModel:
         return self._place(self._sight, self._distance[None], self._pmra[None], self._pmdec[None])
 
     def draw(self, copies: int, generator: torch.Generator | None) -> Drawn:
-        normal = torch.randn(
-            (5, copies, self.stars), generator=generator, device=self.device, dtype=self.dtype
+        shape = (NORMALS, copies, self.stars)
+        return self.perturb(
+            torch.randn(shape, generator=generator, device=self.device, dtype=self.dtype)
         )
+
+    def perturb(self, normal: Tensor) -> Drawn:
+        """The copies that these standard normals stand for, (NORMALS, copies, stars)."""
         shift = self._root[0] * normal[0]
         for column in range(1, 4):
             shift.addcmul_(self._root[column], normal[column])

@@ -9,8 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import dask.config
-from dask.utils import parse_timedelta
-from distributed import Client
+from dask.utils import key_split, parse_timedelta
+from distributed import Client, KilledWorker
 from distributed.comm import CommClosedError
 from upath import UPath
 
@@ -54,6 +54,11 @@ def connect(
             yield client
         except RvdaskError:
             raise
+        except KilledWorker as error:
+            raise RvdaskError(
+                f"Workers keep dying in the task {key_split(error.task)}, most likely for lack of "
+                f"memory or of time. Give them more, and {workers.GO_ON}"
+            ) from error
         except Exception as error:
             # Dask reports a lost scheduler in many ways, depending on the call that noticed.
             cut_off = isinstance(error, CancelledError | CommClosedError)

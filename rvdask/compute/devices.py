@@ -4,6 +4,7 @@ import torch
 from distributed import Client
 
 from rvdask.compute.tasks import gpu_workers
+from rvdask.compute.workers import ask_all, wait_for_workers
 
 _BYTES_PER_ROW_AND_UNIT = 32
 _CPU_ROWS = 2**12
@@ -35,5 +36,7 @@ def choose_precision(client: Client, wanted: str) -> str:
     """The hidden layers' precision. "auto" is bfloat16 only where every worker is faster in it."""
     if wanted != "auto":
         return wanted
-    answers = {} if gpu_workers(client) else client.run(has_bfloat16, on_error="ignore")
-    return "bfloat16" if answers and all(answers.values()) else "float32"
+    wait_for_workers(client)
+    # A worker that is leaving gives an error, and has no say.
+    answers = {a for a in ask_all(client, has_bfloat16).values() if isinstance(a, bool)}
+    return "bfloat16" if answers == {True} and not gpu_workers(client) else "float32"

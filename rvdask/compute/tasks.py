@@ -79,9 +79,24 @@ def gpu_workers(client: Client) -> list[str]:
     return sorted(address for address, worker in workers.items() if has_gpu(worker))
 
 
-def cpu_placement(client: Client) -> dict[str, Any]:
-    """Keywords for `client.map` or `submit` that keep tasks off a mixed cluster's GPU workers."""
-    return _prefer_cpus(survey(client))
+def spread(
+    client: Client,
+    name: str,
+    function: Callable[..., Any],
+    *items: Sequence[Any],
+    priority: int = 0,
+) -> list[Future]:
+    """`client.map` for results that stay on the workers, in tasks called `name`, kept off GPUs."""
+    group = f"{name}-{uuid.uuid4().hex}"
+    keys: list[Any] = [(group, index) for index in range(len(items[0]))]
+    return client.map(function, *items, key=keys, priority=priority, **_prefer_cpus(survey(client)))
+
+
+def on_worker(
+    client: Client, name: str, function: Callable[..., Result], *arguments: Any
+) -> Result:
+    """The result of one such task."""
+    return spread(client, name, function, *([argument] for argument in arguments))[0].result()
 
 
 def _prefer_cpus(workers: Workers) -> dict[str, Any]:

@@ -105,7 +105,7 @@ def check_workers(client: Client, folder: UPath | None) -> None:
     try:
         if probe is not None:
             write_bytes(probe, b"")
-        answers = _ask(client, _examine, Requirements(build(), probe))
+        answers = ask_all(client, _examine, Requirements(build(), probe))
     finally:
         if probe is not None:
             probe.unlink(missing_ok=True)
@@ -125,7 +125,7 @@ def check_workers(client: Client, folder: UPath | None) -> None:
 def wait_for_leftovers(client: Client) -> None:
     """Let the tasks of a stopped command end, or they could write old output among the new."""
     for attempt in range(600):
-        if not any(answer is True for answer in _ask(client, _has_leftovers).values()):
+        if not any(answer is True for answer in ask_all(client, _has_leftovers).values()):
             return
         if attempt == 2:
             say("Waiting for the tasks of a stopped rvdask command to end.")
@@ -175,7 +175,7 @@ def _await_sight(path: UPath) -> None:
     path.read_bytes()
 
 
-def _ask(client: Client, function: Any, *arguments: Any) -> dict[str, Any]:
+def ask_all(client: Client, function: Any, *arguments: Any) -> dict[str, Any]:
     """Every worker's answer, or the error that it raised."""
     try:
         return client.run(function, *arguments, on_error="return", callback_timeout=_ANSWER_SECONDS)

@@ -83,7 +83,7 @@ class Encoding:
             usable = further.usable(value)
             scaled = ((value - further.centre) / further.scale).asinh()
             inputs += [scaled.where(usable, 0), usable.to(value.dtype)]
-        return Encoded(torch.stack(inputs, dim=-1), offset)
+        return Encoded(torch.stack(inputs).movedim(0, -1), offset)
 
 
 def further_columns(

@@ -32,8 +32,10 @@ class Mixture(NamedTuple):
         """(rows, components) -> (rows, draws)."""
         shape, device = (len(self.means), draws), self.means.device
         uniform = torch.rand(shape, generator=generator, device=device)
-        edges = self.log_weights.exp().cumsum(dim=1)[:, :-1].contiguous()
-        chosen = torch.searchsorted(edges, uniform)
+        passed = torch.zeros_like(uniform)
+        for edge in self.log_weights.exp().cumsum(dim=1).T[:-1]:
+            passed += (uniform - edge[:, None]).ceil_()
+        chosen = passed.long()
         normal = torch.randn(shape, generator=generator, device=device)
         return self.means.gather(1, chosen).addcmul_(self.widths.gather(1, chosen), normal)
 

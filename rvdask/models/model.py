@@ -27,7 +27,7 @@ NETWORKS: dict[str, type[Network]] = {"bnn": BayesianNetwork, "mixture": Mixture
 class Description:
     """The content of model.json.
 
-    `training_draws` is the number of draws in a BNN's loss, if its kernel belongs to its density.
+    `training_draws` is the number of draws in a BNN's loss, where it is known.
     `split` is the seed and test fraction that chose the training stars.
     """
 

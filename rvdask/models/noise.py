@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 _POOL = 2**20
-_MAX_STRIDE = 2**12
+_MAX_STRIDE = 2**10
 
 
 def torch_generator(rng: np.random.Generator, device: torch.device) -> torch.Generator | None:
@@ -15,10 +15,10 @@ def torch_generator(rng: np.random.Generator, device: torch.device) -> torch.Gen
 
 
 class NoisePool:
-    """Standard normals for whole sets of weights, at almost no cost.
+    """Sets of standard normals, such as one for every weight, at almost no cost.
 
     A set is a window on a pool of fresh normals, so its entries are independent. The windows of
-    two sets may overlap, but a shared number then falls on unrelated weights.
+    two sets may overlap, but a shared number then falls on unrelated entries.
     """
 
     def __init__(self, sets: int, size: int, rng: np.random.Generator, device: torch.device):

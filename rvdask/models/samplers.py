@@ -4,13 +4,15 @@ The weights carry the stars' intrinsic scatter, so stars must not simply share t
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rvdask.models.bnn import BayesianNetwork
-from rvdask.models.noise import NoisePool
+from rvdask.models.layers import fastest_layer
+from rvdask.models.noise import NoisePool, torch_generator
 
 GROUPS = 32
 
@@ -38,53 +40,50 @@ class GroupedSampler:
     """The fast way on a CPU: deal the stars at random into groups, each with fresh weights.
 
     Every draw is exact. Two stars share about one weight set in GROUPS, which the caller scatters
-    over different columns. All buffers are made once, and together they fit the cache.
+    over different columns.
     """
 
     def __init__(
         self,
         networks: Sequence[BayesianNetwork],
         stars: int,
-        hidden: torch.dtype,
+        dtype: torch.dtype,
         rng: np.random.Generator,
     ) -> None:
-        network, size = networks[0], -(-stars // GROUPS)
-        self._rng, self._stars = rng, stars
-        self._pool = NoisePool(GROUPS, len(network.mean), rng, torch.device("cpu"))
-        self._split = network.layers
-        self._members = [(n.layers(n.mean), n.layers(n.log_width.exp())) for n in networks]
-        # The first and last layers stay in float32: rounding there would show in the velocities.
-        dtypes = [torch.float32, *[hidden] * (len(network.sizes) - 3), torch.float32]
-        self._drawn = [
-            [torch.empty(GROUPS, *part.shape, dtype=dtype) for part in layer]
-            for layer, dtype in zip(self._members[0][0], dtypes, strict=True)
+        size, sizes, cpu = -(-stars // GROUPS), networks[0].sizes, torch.device("cpu")
+        self._inputs = torch.zeros(GROUPS, size, sizes[0], dtype=dtype)
+        self._layers = [fastest_layer(GROUPS, *pair, size, dtype) for pair in pairwise(sizes[:-1])]
+        # The last bias stays in float32, or the velocities would fall on bfloat16's coarse steps.
+        self._last = [torch.empty(GROUPS, sizes[-2], dtype=dtype), torch.empty(GROUPS, 1)]
+        self._drawn = [part for layer in self._layers for part in (layer.weights, layer.biases)]
+        self._drawn += self._last
+        self._lengths = [part.shape[1] for part in self._drawn]
+        self._members = [
+            (self._parts(network, network.mean), self._parts(network, network.log_width.exp()))
+            for network in networks
         ]
-        self._inputs = torch.zeros(GROUPS, size, network.sizes[0])
-        self._wide = torch.empty(GROUPS, size, network.sizes[1])
-        self._hidden = [torch.empty_like(self._wide, dtype=hidden) for _ in range(2)]
+        self._rng, self._generator = rng, torch_generator(rng, cpu)
+        self._pool = NoisePool(GROUPS, sum(self._lengths), rng, cpu)
 
     def __call__(self, member: int, inputs: Tensor) -> Tensor:
         """One draw of one member for each star, (stars, inputs) -> (stars,)."""
-        noise = self._split(self._pool.draw(self._rng))
-        for layer in zip(*self._members[member], noise, self._drawn, strict=True):
-            for mean, width, normal, drawn in zip(*layer, strict=True):
-                torch.addcmul(mean, width, normal, out=drawn)
-        first, *middle, last = self._drawn
+        noise = self._pool.draw(self._rng).split(self._lengths, dim=1)
+        for mean, width, normal, drawn in zip(
+            *self._members[member], noise, self._drawn, strict=True
+        ):
+            # Drawn in float32 and only then rounded, so that no weight's mean is biased.
+            torch.addcmul(mean, width, normal, out=drawn)
+        order = torch.randperm(len(inputs), generator=self._generator)
+        x = self._inputs
+        x.flatten(0, 1)[: len(inputs)] = inputs.T.gather(1, order.expand(x.shape[2], -1)).T
+        for layer in self._layers:
+            x = layer(x)
+        weights, bias = self._last
+        output = (torch.bmm(weights[:, None], x.mT)[:, 0] + bias).flatten()
+        return torch.empty(len(inputs)).index_copy_(0, order, output[: len(inputs)])
 
-        order = torch.from_numpy(self._rng.permutation(self._stars))
-        torch.index_select(inputs, 0, order, out=self._inputs.flatten(0, 1)[: self._stars])
-        x, spare = self._hidden
-        lowered = x.dtype != torch.float32
-        torch.baddbmm(first[1], self._inputs, first[0], out=self._wide if lowered else x)
-        _relu(x.copy_(self._wide) if lowered else x)
-        for weights, biases in middle:
-            x, spare = _relu(torch.baddbmm(biases, x, weights, out=spare)), x
-        x = self._wide.copy_(x) if lowered else x
-        output = torch.baddbmm(last[1], last[0].mT, x.mT).flatten()[: self._stars]
-        return torch.empty_like(output).index_copy_(0, order, output)
-
-
-def _relu(x: Tensor) -> Tensor:
-    # A negative bfloat16 is a negative int16 too, and integers need no conversion to be compared.
-    (x.view(torch.int16) if x.dtype == torch.bfloat16 else x).relu_()
-    return x
+    def _parts(self, network: BayesianNetwork, values: Tensor) -> list[Tensor]:
+        """A network's means or widths, laid out as `_drawn` is."""
+        *hidden, last = network.layers(values)
+        pairs = [(layer.arrange(w), b) for layer, (w, b) in zip(self._layers, hidden, strict=True)]
+        return [part.flatten() for pair in (*pairs, last) for part in pair]

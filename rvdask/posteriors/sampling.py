@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from torch import Tensor
 from upath import UPath
 
 from rvdask.astrometry.distances import DistanceSource
-from rvdask.astrometry.draws import ErrorModel
+from rvdask.astrometry.draws import NORMALS, Drawn, ErrorModel
 from rvdask.astrometry.frame import KM_S_PER_MAS_YR_KPC
 from rvdask.catalogue.store import Share
 from rvdask.compute.devices import has_bfloat16, rows_at_once, worker_device
@@ -21,7 +21,7 @@ from rvdask.models.bnn import BayesianNetwork
 from rvdask.models.inputs import Encoded, further_columns
 from rvdask.models.kernel import add_kernel_noise
 from rvdask.models.model import Model
-from rvdask.models.noise import torch_generator
+from rvdask.models.noise import NoisePool, torch_generator
 from rvdask.models.samplers import GROUPS, GroupedSampler, sample_locally
 from rvdask.posteriors.store import STEP_KM_S, Flag
 
@@ -54,13 +54,23 @@ def draw_posteriors(
     sampler = Sampler(model, settings, rng, worker_device(), samples)
     values = np.empty((len(stars), sampler.samples), np.float32)
     for rows, block in sampler.blocks(stars):
-        # Each star's own order of columns: no column belongs to one member or one weight set.
-        values[rows] = rng.permuted(block.cpu().numpy(), axis=1)[:, : sampler.samples]
+        values[rows] = _scatter(block, sampler.samples, rng).cpu().numpy()
     values /= STEP_KM_S
     np.rint(values, out=values)
     values *= STEP_KM_S
     epistemic = sampler.disagreement(stars).cpu().numpy() if model.about.kind == "mixture" else None
     return Draws(values, flag_stars(stars, model), epistemic)
+
+
+def _scatter(block: Tensor, samples: int, rng: np.random.Generator) -> Tensor:
+    """Deal each star's draws to the columns, so that none belongs to a member or a weight set.
+
+    The draws are put in a random ring, which each star enters at its own random place.
+    """
+    stars, draws = block.shape
+    ring = block[:, torch.from_numpy(np.tile(rng.permutation(draws), 2))].contiguous()
+    starts = torch.from_numpy(np.arange(stars) * 2 * draws + rng.integers(draws, size=stars))
+    return ring.flatten().unfold(0, samples, 1).index_select(0, starts.to(block.device))
 
 
 @lru_cache(maxsize=2)
@@ -127,57 +137,60 @@ class Sampler:
         """The standard deviation of the members' mean velocities; NaN for a single network."""
         spreads = [torch.empty(0, device=self._device)]
         for rows in _split(np.arange(len(stars)), self._rows):
-            inputs = self._encoder(stars.iloc[rows])(0).inputs[0]
+            errors, encode = self._set_up(stars.iloc[rows])
+            inputs = encode(errors.central()).inputs[0]
             means = torch.stack([member(inputs).mean() for member in self._members])
             spreads.append(means.std(dim=0) if len(means) > 1 else means[0] * torch.nan)
         return self._about.encoding.velocity_scale * torch.cat(spreads)
 
-    def _encoder(self, stars: pd.DataFrame) -> Callable[[int], Encoded]:
-        """A function that gives so many fresh copies of the stars' inputs (0: as measured)."""
-        prior_kpc = self._settings.catalogue.distance_prior_kpc
+    def _set_up(self, stars: pd.DataFrame) -> tuple[ErrorModel, Callable[[Drawn], Encoded]]:
+        """The stars' errors, and what turns copies of these stars into the network's inputs."""
+        prior_kpc, encoding = self._settings.catalogue.distance_prior_kpc, self._about.encoding
         errors = ErrorModel(stars, prior_kpc=prior_kpc, device=self._device)
-        columns = further_columns(stars, self._about.encoding, self._device)
-        return lambda copies: self._about.encoding(
-            errors.draw(copies, self._generator) if copies else errors.central(), columns
-        )
+        return errors, partial(encoding, columns=further_columns(stars, encoding, self._device))
 
     def _from_bnn(self, stars: pd.DataFrame) -> Tensor:
         members = [member for member in self._members if isinstance(member, BayesianNetwork)]
-        encode, scale = self._encoder(stars), self._about.encoding.velocity_scale
-        order = self._rng.permutation(len(members)).tolist()
+        errors, encode = self._set_up(stars)
         grouped = self._device.type == "cpu" and len(stars) >= GROUPS * _MIN_GROUP
+        at_once = max(1, self._rows * (8 if grouped else 1) // len(stars))
         if grouped:
-            precision = self._settings.prediction.precision
-            lowered = precision == "bfloat16" or (precision == "auto" and has_bfloat16())
-            hidden = torch.bfloat16 if lowered else torch.float32
-            sampler = GroupedSampler(members, len(stars), hidden, self._rng)
+            sampler = GroupedSampler(members, len(stars), self._dtype(), self._rng)
+            pool = NoisePool(NORMALS * at_once, len(stars), self._rng, self._device)
         outputs = torch.empty(self.samples, len(stars), device=self._device)
         offsets = torch.empty_like(outputs)
-        at_once = max(1, self._rows * (8 if grouped else 1) // len(stars))
+        # Members take turns at the samples that are left over from an even split.
         shares = np.array_split(np.arange(self.samples), len(members))
-        for member, columns in zip(order, shares, strict=True):
-            for batch in _split(columns, at_once):
-                span = slice(batch[0], batch[-1] + 1)
-                inputs, offsets[span] = encode(len(batch))
+        for member, share in zip(self._rng.permutation(len(members)), shares, strict=True):
+            for batch in _split(share, at_once):
+                span, copies = slice(batch[0], batch[-1] + 1), len(batch)
                 if grouped:
-                    outputs[span] = torch.stack([sampler(member, copy) for copy in inputs])
+                    normal = pool.draw(self._rng).unflatten(0, (NORMALS, -1))[:, :copies]
+                    inputs, offsets[span] = encode(errors.perturb(normal))
+                    torch.stack([sampler(member, copy) for copy in inputs], out=outputs[span])
                 else:
+                    inputs, offsets[span] = encode(errors.draw(copies, self._generator))
                     drawn = sample_locally(members[member], inputs.flatten(0, 1), self._generator)
-                    outputs[span] = drawn.view(len(batch), -1)
+                    outputs[span] = drawn.view(copies, -1)
         outputs = outputs.T
-        wanted, draws = self._settings.prediction.kernel_noise, self._about.training_draws
-        if wanted is True or (wanted == "auto" and draws):
-            outputs = add_kernel_noise(outputs, draws or self.samples, self._generator)
-        return (offsets.T + scale * outputs).contiguous()
+        if self._settings.prediction.kernel_noise:
+            draws = self._about.training_draws or self.samples
+            outputs = add_kernel_noise(outputs, draws, self._generator)
+        return offsets.T.add_(outputs, alpha=self._about.encoding.velocity_scale)
+
+    def _dtype(self) -> torch.dtype:
+        precision = self._settings.prediction.precision
+        lowered = precision == "bfloat16" or (precision == "auto" and has_bfloat16())
+        return torch.bfloat16 if lowered else torch.float32
 
     def _from_mixture(self, stars: pd.DataFrame, input_draws: int) -> Tensor:
-        encode, scale = self._encoder(stars), self._about.encoding.velocity_scale
+        (errors, encode), scale = self._set_up(stars), self._about.encoding.velocity_scale
         copies = -(-input_draws // len(self._members))
         each = -(-self.samples // (copies * len(self._members)))
         blocks = []
         for member in self._members:
             for batch in _split(np.arange(copies), max(1, self._rows // len(stars))):
-                inputs, offset = encode(len(batch))
+                inputs, offset = encode(errors.draw(len(batch), self._generator))
                 drawn = member(inputs.flatten(0, 1)).sample(each, self._generator)
                 blocks += (offset[..., None] + scale * drawn.view(len(batch), -1, each)).unbind()
         return torch.cat(blocks, dim=1)

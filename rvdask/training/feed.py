@@ -1,11 +1,13 @@
 """What workers do for the actor: hold the training stars, and redraw them for each epoch."""
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import torch
-from distributed import Actor
+from distributed import Actor, get_worker
+from distributed.utils import thread_state
 
 from rvdask.astrometry.draws import ErrorModel
 from rvdask.catalogue.store import Catalogue, Part, Share
@@ -93,4 +95,9 @@ def resample(order: Order, address: str, key: str, feed: int, stars: pd.DataFram
     """Send a feed's rows straight to the actor, worker to worker."""
     torch.set_num_threads(1)
     sent = Actor(TrainingActor, address, key).receive(order.epoch, feed, order.rows(feed, stars))
-    sent.result(timeout=CALL_SECONDS)
+    # A call to a lost actor may never return. The client then cancels this task, which must make
+    # way for the next actor's.
+    task, deadline = get_worker().state.tasks[thread_state.key], time.monotonic() + CALL_SECONDS
+    while not sent.done() and task.state != "cancelled" and time.monotonic() < deadline:
+        time.sleep(0.005)
+    sent.result(timeout=0.1)

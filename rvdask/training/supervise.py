@@ -13,7 +13,7 @@ from typing import Any
 from distributed import Client, Future, KilledWorker
 
 from rvdask.compute.progress import Progress
-from rvdask.compute.tasks import cpu_placement, gpu_workers
+from rvdask.compute.tasks import gpu_workers, spread
 from rvdask.compute.workers import has_gpu, wait_for_workers
 from rvdask.errors import RvdaskError
 from rvdask.training.actor import VALIDATION, Job, Status, TrainingActor
@@ -46,7 +46,7 @@ class Attendant:
         self._epochs = -1
 
     def poll(self, feeds: list[Future], order: Callable[..., Order]) -> Status | None:
-        """See that this epoch and the next are ordered. None while the actor is being built."""
+        """See that this epoch and the next are ordered. None while there is no news."""
         if self._actor is None and not self._future.done():
             return None
         try:
@@ -59,12 +59,13 @@ class Attendant:
         if status.error:
             raise status.error
         self._epochs = status.epoch
-        wanted = () if status.finished else (VALIDATION, status.epoch, status.epoch + 1)
+        if status.finished:  # Stars that are on their way must still find the actor there.
+            return status if all(future.done() for future in self._pending()) else None
         self._orders = {
             epoch: self._orders.get(epoch) or self._order(feeds, order(self.job, epoch))
-            for epoch in wanted
+            for epoch in (VALIDATION, status.epoch, status.epoch + 1)
         }
-        for future in (future for futures in self._orders.values() for future in futures):
+        for future in self._pending():
             if future.status in ("error", "cancelled"):
                 cause = future.exception() if future.status == "error" else CancelledError()
                 raise cause if isinstance(cause, RvdaskError) else ActorLostError(cause)
@@ -75,18 +76,15 @@ class Attendant:
             if reachable and self._actor:
                 self._actor.stop().result(timeout=2)
         with suppress(Exception):
-            orders = [future for futures in self._orders.values() for future in futures]
-            self._client.cancel([self._future, *orders], force=True)
+            self._client.cancel([*self._pending(), self._future], force=True)
+
+    def _pending(self) -> list[Future]:
+        return [future for futures in self._orders.values() for future in futures]
 
     def _order(self, feeds: list[Future], order: Order) -> list[Future]:
-        name = f"resample-{uuid.uuid4().hex}"
-        return self._client.map(
-            partial(resample, order, self._actor._address, str(self._future.key)),
-            range(len(feeds)),
-            feeds,
-            key=[(name, feed) for feed in range(len(feeds))],
-            priority=-order.epoch,
-            **cpu_placement(self._client),
+        send = partial(resample, order, self.worker, str(self._future.key))
+        return spread(
+            self._client, "resample", send, range(len(feeds)), feeds, priority=-order.epoch
         )
 
 

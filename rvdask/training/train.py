@@ -12,7 +12,7 @@ from distributed import Client
 
 from rvdask.catalogue.store import Catalogue, Share
 from rvdask.compute.progress import Progress
-from rvdask.compute.tasks import cpu_placement, gpu_workers
+from rvdask.compute.tasks import gpu_workers, on_worker, spread
 from rvdask.config import Settings
 from rvdask.errors import RvdaskError
 from rvdask.models.extent import Extent
@@ -44,6 +44,10 @@ def train(client: Client, run: RunFolder) -> dict[str, Any]:
             "ensemble or of another run's model."
         )
     budget = Budget.plan(settings, stars)
+    if budget.steps and budget.steps < settings.network.steps:
+        log.info(
+            "For %s training stars, the budget is %s steps.", f"{stars:,}", f"{budget.steps:,}"
+        )
     is_mixture = settings.model.kind == "mixture"
     if not is_mixture and not gpu_workers(client) and (budget.steps or _SLOW_STEPS) >= _SLOW_STEPS:
         log.info(
@@ -52,12 +56,11 @@ def train(client: Client, run: RunFolder) -> dict[str, Any]:
 
     # Dask keeps these on the workers, and reads them again if a worker is lost.
     plan = plan_feeds(catalogue, budget.fraction, settings.seed)
-    feeds = _map(client, "read", Feed.read, plan)
+    feeds = spread(client, "read", Feed.read, plan)
     few = partial(sample, fraction=_SURVEYED_STARS / stars, seed=settings.seed)
-    survey = client.submit(
-        _describe, settings, _map(client, "sample", few, feeds), key=_key("survey")
+    about = on_worker(
+        client, "survey", partial(_describe, settings), spread(client, "survey", few, feeds)
     )
-    about: Description = survey.result()
 
     # An actor that outlives its run must not write into the next one's checkpoints.
     attempt = run.result("train").get("attempt") or uuid.uuid4().hex
@@ -128,13 +131,3 @@ def _describe(settings: Settings, samples: list[pd.DataFrame]) -> Description:
         training_draws=settings.bnn.draws if is_bnn else None,
         split=(settings.catalogue.split_seed, settings.catalogue.test_fraction),
     )
-
-
-def _key(name: str) -> str:
-    return f"{name}-{uuid.uuid4().hex}"
-
-
-def _map(client: Client, name: str, function: Any, items: list[Any]) -> list[Any]:
-    key = _key(name)
-    keys = [(key, index) for index in range(len(items))]
-    return client.map(function, items, key=keys, **cpu_placement(client))

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from upath import UPath
 
 from rvdask.catalogue.store import Catalogue, Part, Share, Span
-from rvdask.compute.tasks import fan_out
+from rvdask.compute.tasks import fan_out, on_worker, spread
 from rvdask.config import Settings
 from rvdask.runfolder import RunFolder
 from rvdask.seeds import hash_fraction, keyed_rng
@@ -62,14 +62,14 @@ def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
             fractions = SUBSET_STARS / np.maximum(subset_sizes, 1)
             spans = catalogue.spans([Share.MISSING], size)
             score("extrapolate", partial(scorer.extrapolate, fractions), spans)
-    client.submit(partial(merge_files, cards, run.evaluation / SCORECARD), pure=False).result()
+    on_worker(client, "tally", partial(merge_files, cards), run.evaluation / SCORECARD)
 
     card = Scorecard.load(run.evaluation / SCORECARD)
     if card.kept:
         ids = card.kept["source_id"][:EXAMPLE_STARS]
         parts = [p for p in catalogue.parts if ((p.first_id <= ids) & (ids <= p.last_id)).any()]
         draw = partial(_draw_examples, run.model, settings, ids, parts)
-        client.submit(draw, run.evaluation / EXAMPLES, pure=False).result()
+        on_worker(client, "examples", draw, run.evaluation / EXAMPLES)
 
     overall = card.scores("all")
     extrapolation = [
@@ -142,7 +142,7 @@ def _subsets(missing: pd.DataFrame) -> Groups:
 
 def _subset_sizes(client: Client, catalogue: Catalogue) -> NDArray[np.int64]:
     parts = [part for part in catalogue.parts if part.count([Share.MISSING])]
-    return np.sum(client.gather(client.map(_count_subsets, batches(parts), pure=False)), axis=0)
+    return np.sum(client.gather(spread(client, "subsets", _count_subsets, batches(parts))), axis=0)
 
 
 def _count_subsets(parts: Sequence[Part]) -> NDArray[np.int64]:

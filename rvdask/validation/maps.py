@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from rvdask.astrometry.frame import positions, rotation_and_sun
 from rvdask.catalogue.store import Catalogue, Part, Share
+from rvdask.compute.tasks import on_worker, spread
 from rvdask.posteriors.shards import Shards
 from rvdask.posteriors.store import PERCENTILES, Flag
 from rvdask.seeds import hash_fraction
@@ -39,23 +40,23 @@ def measured_map(client: Client, catalogue: Catalogue) -> VelocityMap | None:
     if not (stars := catalogue.count(MEASURED)):
         return None
     parts = [part for part in catalogue.parts if part.count(MEASURED)]
-    points = client.map(partial(_measured, MAP_STARS / stars), batches(parts), pure=False)
-    return client.submit(face_on, points, stars).result()
+    points = spread(client, "map", partial(_measured, MAP_STARS / stars), batches(parts))
+    return on_worker(client, "map", face_on, points, stars)
 
 
 def predicted_map(client: Client, catalogue: Catalogue, shards: Shards) -> VelocityMap | None:
     if not (stars := catalogue.count([Share.MISSING])):
         return None
     sample = partial(_predicted, shards, MAP_STARS / stars)
-    points = client.map(sample, batches(range(len(shards))), pure=False)
-    return client.submit(face_on, points, stars).result()
+    points = spread(client, "map", sample, batches(range(len(shards))))
+    return on_worker(client, "map", face_on, points, stars)
 
 
 def widths_by_magnitude(client: Client, catalogue: Catalogue, shards: Shards) -> Array:
     """A histogram of the 5D stars' widths for each magnitude bin, (bins, WIDTH)."""
     count = partial(_widths, catalogue, shards)
-    counts = client.map(count, batches(range(len(shards))), pure=False)
-    return np.asarray(client.submit(sum, counts).result())
+    counts = spread(client, "widths", count, batches(range(len(shards))))
+    return np.asarray(on_worker(client, "tally", sum, counts))
 
 
 def face_on(points: Sequence[pd.DataFrame], stars_available: int) -> VelocityMap:

@@ -11,6 +11,7 @@ from distributed import Client
 
 from rvdask.catalogue.inputs import Source
 from rvdask.catalogue.reading import Piece, plan_pieces
+from rvdask.compute.tasks import spread
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError
 from rvdask.seeds import hash_fraction
@@ -27,10 +28,10 @@ def read_measurements(
     """The table, and how many rows were read and left out."""
     required, optional = ["source_id", "radial_velocity"], ["radial_velocity_error"]
     pieces = plan_pieces(client, sources, required, optional, settings)
-    read = client.map(_usable, pieces, pure=False)
-    tallies = client.gather(client.map(itemgetter(1), read))
+    read = spread(client, "read", _usable, pieces)
+    tallies = client.gather(spread(client, "count", itemgetter(1), read))
     rows, blank, wild = (sum(tally[index] for tally in tallies) for index in range(3))
-    usable = _dataframe(client.map(itemgetter(0), read), _MEASURED)
+    usable = _dataframe(spread(client, "read", itemgetter(0), read), _MEASURED)
     best, stars = _held(client, _together(usable, "source_id").map_partitions(_most_precise))
     repeated = rows - blank - wild - stars
     return best, {"rows": rows, "no_velocity": blank, "impossible": wild, "repeated": repeated}
@@ -49,7 +50,7 @@ def link_ids(
                 f"{piece.name} does not have the two id columns {' and '.join(names or _LINKS)}. "
                 "Name them with --link-ids: first the measurements' id, then the run's."
             )
-    links = _dataframe(client.map(_pairs, pieces, pure=False), _LINKS)
+    links = _dataframe(spread(client, "read", _pairs, pieces), _LINKS)
     joined = measured.merge(links, on="source_id", shuffle_method="tasks", broadcast=False)
     joined, _ = _held(client, _together(joined, "source_id").map_partitions(_mark_forks))
     linked = _length(client, joined[joined["first"]])

@@ -9,6 +9,7 @@ from distributed import Client
 from numpy.typing import NDArray
 
 from rvdask.catalogue.store import Catalogue, Part, Share
+from rvdask.compute.tasks import spread
 from rvdask.validation.tally import VELOCITY, Array
 
 Item = TypeVar("Item")
@@ -29,7 +30,7 @@ def naive_guess(client: Client, catalogue: Catalogue) -> tuple[NDArray[np.float3
     """Equally likely velocities, and the stars they are from. None if no velocity is known."""
     for share, name in _SOURCES.items():
         parts = [part for part in catalogue.parts if part.count([share])]
-        counts = client.gather(client.map(partial(_count, share), batches(parts), pure=False))
+        counts = client.gather(spread(client, "naive", partial(_count, share), batches(parts)))
         if np.any(counts):
             return equally_likely(np.sum(counts, axis=0)), name
     return None

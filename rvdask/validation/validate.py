@@ -15,6 +15,7 @@ from upath import UPath
 
 from rvdask.catalogue.inputs import Source
 from rvdask.catalogue.store import Catalogue, Share
+from rvdask.compute.tasks import on_worker, spread
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError
 from rvdask.posteriors.shards import Shards
@@ -79,7 +80,9 @@ def validate(
         "shard", npartitions=min(_PARTITIONS, len(shards) or 1), shuffle_method="tasks"
     )
     partitions = sorted(futures_of(client.persist(by_shard)), key=lambda future: future.key[-1])
-    card, fates = client.submit(_merged, client.map(matcher.score, partitions, pure=False)).result()
+    card, fates = on_worker(
+        client, "tally", _merged, spread(client, "validate", matcher.score, partitions)
+    )
     counts |= {
         name: fates[name] for name in ("not_in_run", "trained_on", "not_predicted", "scored")
     }
@@ -149,8 +152,8 @@ def _merged(results: list[tuple[Scorecard, Counter[str]]]) -> tuple[Scorecard, C
 
 def _own_guess(client: Client, measured: Any) -> tuple[NDArray[np.float32], str]:
     """For a run in which no star had a velocity."""
-    counts = client.map(_histogram, futures_of(measured), pure=False)
-    total = np.asarray(client.submit(sum, counts).result())
+    counts = spread(client, "naive", _histogram, futures_of(measured))
+    total = np.asarray(on_worker(client, "tally", sum, counts))
     return equally_likely(total) if total.any() else np.zeros(1, np.float32), "scored"
 
 

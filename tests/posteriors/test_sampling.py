@@ -162,7 +162,8 @@ def test_errors_and_samples_are_drawn_on_the_device(kind, device):
     member = network((12, 8, 1)) if kind == "bnn" else MixtureNetwork((12, 8, 6))
     made = model(member, kind=kind, encoding=encoding, training_draws=64)
     stars = rows(300, distance_error=np.linspace(0, 1, 300), input_g=np.float32(9))
-    sampler = Sampler(made, load_settings(), np.random.default_rng(0), torch.device(device))
+    settings = load_settings({"prediction": {"kernel_noise": True}})
+    sampler = Sampler(made, settings, np.random.default_rng(0), torch.device(device))
     blocks = list(sampler.blocks(stars))
     assert {block.device.type for _, block in blocks} == {device}
     assert sorted(np.concatenate([numbers for numbers, _ in blocks])) == list(range(300))
