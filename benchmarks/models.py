@@ -159,7 +159,8 @@ def print_precisions(run: RunFolder) -> None:
         print(f"{precision}: {CALIBRATION} = {calibration(scored)}")
     shift = np.abs(found["bfloat16"] - found["float32"])
     print(
-        f"A percentile moves by {np.median(shift):.3f} km/s in the median, {np.quantile(shift, 0.99):.2f} at 99%."
+        f"A percentile moves by {np.median(shift):.3f} km/s in the median, "
+        f"and by {np.quantile(shift, 0.99):.2f} at the 99th."
     )
 
 
