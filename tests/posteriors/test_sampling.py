@@ -43,12 +43,12 @@ def agree(first, second):
     return stats.ks_2samp(first, second).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("copies", "precision"), [(2, "float32"), *[(200, p) for p in PRECISIONS]])
-def test_each_sampler_draws_as_the_direct_method_does(draw, copies, precision):
-    """Four stars are sampled locally, and 400 in groups."""
+@pytest.mark.parametrize(("others", "precision"), [(0, "float32"), *[(250, p) for p in PRECISIONS]])
+def test_each_sampler_draws_as_the_direct_method_does(draw, others, precision):
+    """Eight stars alone are sampled locally. Among others they are grouped, but seldom together."""
     kinds = rows(2, pmra=[5.0, -40.0], distance=[1.0, 0.3])
-    stars = pd.concat([kinds] * copies, ignore_index=True)
-    found = draw(model(network()), stars, samples=40_000 // copies, precision=precision).samples
+    stars = pd.concat([*[kinds] * 4, rows(others, pmdec=30.0)], ignore_index=True)
+    found = draw(model(network()), stars, samples=10_000, precision=precision).samples[:8]
     for index, expected in enumerate(reference(network(), kinds)):
         samples, middle = found[index::2].ravel(), np.median(expected)
         assert agree(samples, expected)
