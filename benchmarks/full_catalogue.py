@@ -17,7 +17,7 @@ import pandas as pd
 import psutil
 
 import rvdask
-from benchmarks.measure import command, direct_rate, print_table, size_on_disk
+from benchmarks.measure import as_on_a_worker, command, direct_rate, print_table, size_on_disk
 
 
 def main(scratch: Path, stars: int, keep_report: Path | None) -> None:
@@ -37,6 +37,7 @@ def main(scratch: Path, stars: int, keep_report: Path | None) -> None:
 
     limits = ("--workers", 2, "--set", "cluster.memory_limit=4GB")
     whole = command("run", scratch / "mock", "--out", run, *limits, watch=watch)
+    direct = (direct + direct_rate()) / 2
     checked, helped = command("verify", run), min(command("--help").seconds for _ in range(3))
     stages = json.loads((run / "run.json").read_text())["stages"]
     rows = [f"{n} | {s['seconds']:.0f} | {peaks[n] / 1e9:.2f}" for n, s in stages.items()]
@@ -71,6 +72,7 @@ def main(scratch: Path, stars: int, keep_report: Path | None) -> None:
 
 
 if __name__ == "__main__":
+    as_on_a_worker()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stars", type=int, default=23_213_405)
     parser.add_argument("--keep-report", type=Path)

@@ -12,7 +12,15 @@ import numpy as np
 import torch
 
 from benchmarks.direct import direct_draws
-from benchmarks.measure import PAPER_SIZES, SAMPLES, best_seconds, direct_rate, print_table
+from benchmarks.measure import (
+    PAPER_SIZES,
+    SAMPLES,
+    Work,
+    as_on_a_worker,
+    direct_sampling,
+    print_table,
+    rates,
+)
 from rvdask.config import load_settings
 from rvdask.models.bnn import BayesianNetwork
 from rvdask.models.extent import Extent
@@ -26,17 +34,18 @@ from rvdask.training.trainer import Trainer
 FLOPS_A_DRAW = 2 * sum(a * b for a, b in pairwise(PAPER_SIZES))
 
 
-def matmul_rate(dtype: torch.dtype) -> float:
-    """The best FLOP/s on large square matrices, by torch's default library or by oneDNN."""
-    rates = []
+def products(dtype: torch.dtype) -> dict[str, Work]:
+    """Large square matrix products in FLOPs, by torch's default library and by oneDNN."""
+    works: dict[str, Work] = {}
     for size in (512, 1024, 2048):
         matrix = torch.randn(size, size).to(dtype)
         one_dnn = partial(torch.ops.mkldnn._linear_pointwise, matrix, matrix, None, "none", [], "")
-        rates += [2 * size**3 / best_seconds(way) for way in (partial(matrix.mm, matrix), one_dnn)]
-    return max(rates)
+        works[f"product {size}"] = 2 * size**3, partial(matrix.mm, matrix)
+        works[f"product {size}, oneDNN"] = 2 * size**3, one_dnn
+    return works
 
 
-def sampling(dtype: torch.dtype) -> tuple[int, Callable[[], object]]:
+def sampling(dtype: torch.dtype) -> Work:
     stars, network = GROUPS * SAMPLES, BayesianNetwork(PAPER_SIZES).requires_grad_(False)
     inputs, rng = torch.randn(stars, 5), np.random.default_rng(0)
 
@@ -47,7 +56,7 @@ def sampling(dtype: torch.dtype) -> tuple[int, Callable[[], object]]:
     return stars, work
 
 
-def training(precision: str) -> tuple[int, Callable[[], object]]:
+def training(precision: str) -> Work:
     """One of the paper's steps: 6,000 stars, 250 draws."""
     settings, cpu = (
         load_settings("edr3", {"training": {"precision": precision}}),
@@ -59,7 +68,7 @@ def training(precision: str) -> tuple[int, Callable[[], object]]:
     return len(batch), lambda: trainer.step(batch, pool.draw(rng))
 
 
-def direct_training_rate() -> float:
+def direct_training() -> Work:
     network, batch = BayesianNetwork(PAPER_SIZES), torch.randn(16, 6)
     optimiser = torch.optim.Adam(network.parameters())
 
@@ -69,7 +78,7 @@ def direct_training_rate() -> float:
             kernel_loss(direct_draws(network, star[:, :5], SAMPLES), star[:, 5]).backward()
         optimiser.step()
 
-    return len(batch) / best_seconds(step)
+    return len(batch), step
 
 
 def print_profile(title: str, work: Callable[[], object]) -> None:
@@ -84,27 +93,25 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--profile", action="store_true")
     profile = parser.parse_args().profile
-    direct, direct_step, rows = direct_rate(), direct_training_rate(), []
+    rows = []
     for precision in ("float32", "bfloat16"):
         dtype = getattr(torch, precision)
-        (drawn, draw), (trained, step) = sampling(dtype), training(precision)
-        peak, rate = matmul_rate(dtype), drawn / best_seconds(draw, 3)
-        step_rate = trained / best_seconds(step, 2)
-        share = rate * SAMPLES * FLOPS_A_DRAW / peak
-        rows.append(
-            f"{precision} | {peak / 1e9:.0f} | {rate:,.0f} | {share:.0%}"
-            f" | {step_rate:,.0f} | {step_rate / direct_step:.0f}x"
-        )
-        if profile:
-            print_profile(f"Sampling in {precision}", draw)
-            print_profile(f"Training in {precision}", step)
-    print(f"Direct method: samples {direct:.1f} stars/s, trains on {direct_step:.1f} stars/s.")
+        ours = {"sampling": sampling(dtype), "training": training(precision)}
+        direct = {"direct sampling": direct_sampling(), "direct training": direct_training()}
+        rate = rates(ours | direct | products(dtype), 5)
+        peak = max(value for name, value in rate.items() if name.startswith("product"))
+        cells = [f"{rate[n]:,.0f}, {rate[n] / rate[f'direct {n}']:.0f}x direct" for n in ours]
+        share = rate["sampling"] * SAMPLES * FLOPS_A_DRAW / peak
+        rows.append(f"{precision} | {peak / 1e9:.0f} | {cells[0]} | {share:.0%} | {cells[1]}")
+        for name, (_, work) in ours.items() if profile else ():
+            print_profile(f"{name} in {precision}", work)
     print_table(
-        "Hidden layers | Matrix multiply, GFLOP/s | Sampler, stars/s | Share of that rate | "
-        "Training, stars/s | Against direct",
+        "Precision | Best matrix product, GFLOP/s | Sampler, stars/s | Its share of that rate | "
+        "Training, stars/s",
         rows,
     )
 
 
 if __name__ == "__main__":
+    as_on_a_worker()
     main()

@@ -1,5 +1,7 @@
 """The yardsticks that the benchmarks share."""
 
+import os
+import statistics
 import subprocess
 import sys
 import time
@@ -12,27 +14,43 @@ import psutil
 import torch
 
 from benchmarks.direct import direct_draws
+from rvdask.compute.local import WORKER_ENVIRONMENT
 from rvdask.models.bnn import BayesianNetwork
 
 PAPER_SIZES = (5, *[64] * 8, 1)
 SAMPLES = 250
 
 
-def best_seconds(work: Callable[[], object], repeats: int = 5) -> float:
-    """The quickest of a few calls, after one to warm up."""
-    times = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times[1:])
+# An amount of work, and the call that does it.
+Work = tuple[float, Callable[[], object]]
+
+
+def rates(works: dict[str, Work], rounds: int) -> dict[str, float]:
+    """Median amounts a second on one core. They take turns, as a shared machine's speed drifts."""
+    torch.set_num_threads(1)
+    found: dict[str, list[float]] = {name: [] for name in works}
+    for _ in range(rounds + 1):
+        for name, (amount, work) in works.items():
+            began = time.perf_counter()
+            work()
+            found[name].append(amount / (time.perf_counter() - began))
+    return {name: statistics.median(each[1:]) for name, each in found.items()}
+
+
+def as_on_a_worker() -> None:
+    """Start again with a worker's memory settings, which favour every method alike."""
+    if not WORKER_ENVIRONMENT.keys() <= os.environ.keys():
+        os.execve(sys.executable, sys.orig_argv, WORKER_ENVIRONMENT | os.environ)
+
+
+def direct_sampling() -> Work:
+    """For the 8x64 network alone."""
+    network, inputs = BayesianNetwork(PAPER_SIZES).requires_grad_(False), torch.randn(10, 5)
+    return len(inputs), lambda: direct_draws(network, inputs, SAMPLES)
 
 
 def direct_rate() -> float:
-    """Stars a second by the direct method on one core, for the 8x64 network alone."""
-    torch.set_num_threads(1)
-    network, inputs = BayesianNetwork(PAPER_SIZES).requires_grad_(False), torch.randn(20, 5)
-    return len(inputs) / best_seconds(lambda: direct_draws(network, inputs, SAMPLES))
+    return rates({"direct": direct_sampling()}, 9)["direct"]
 
 
 @dataclass(frozen=True)
@@ -57,7 +75,7 @@ def command(*arguments: object, watch: Callable[[int, int], None] | None = None)
                 if watch:
                     watch(each.pid, memory)
         with suppress(psutil.TimeoutExpired):
-            process.wait(0.25)
+            process.wait(0.5)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, process.args)
     return Cost(time.perf_counter() - began, peak / 1e9)

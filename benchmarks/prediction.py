@@ -8,14 +8,14 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-from benchmarks.measure import Cost, command, direct_rate, print_table
+from benchmarks.measure import Cost, as_on_a_worker, command, direct_rate, print_table
 from rvdask.runfolder import RunFolder
 
 
 def main(scratch: Path, parts: list[str]) -> None:
     command("mock", "--stars", 20_000, "--out", scratch / "few")
     command("prepare", scratch / "few", "--out", scratch / "trained")
-    command("train", scratch / "trained")
+    command("train", scratch / "trained", "--set", "bnn.steps=200")
 
     @cache
     def prepared(stars: int) -> Path:
@@ -30,11 +30,13 @@ def main(scratch: Path, parts: list[str]) -> None:
         options = ("--workers", workers, "--set", f"prediction.precision={precision}")
         return command("predict", prepared(stars), "--stars", "all", "--overwrite", *options)
 
-    direct, rows = direct_rate(), []
+    rows = []
     if "speed" in parts:
         for precision in ("float32", "auto"):
+            run, before = prepared(1_500_000), direct_rate()
             rate = 1_500_000 / predict(1_500_000, 2, precision).seconds
-            used = RunFolder.open(prepared(1_500_000)).result("predict")["precision"]
+            direct = (before + direct_rate()) / 2
+            used = RunFolder.open(run).result("predict")["precision"]
             rows.append(
                 f"1.5 million stars, 2 workers, {used} | {rate:,.0f} stars/s | "
                 f"{rate / 2 / direct:.0f}x the direct method ({direct:.1f} stars/s) a core"
@@ -52,5 +54,6 @@ def main(scratch: Path, parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
+    as_on_a_worker()
     with tempfile.TemporaryDirectory() as folder:
         main(Path(folder), sys.argv[1:] or ["speed", "workers", "size"])

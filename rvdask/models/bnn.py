@@ -37,13 +37,14 @@ class BayesianNetwork(nn.Module):
             )
         ]
 
-    def forward(self, inputs: Tensor, noise: Tensor, hidden: torch.dtype = torch.float32) -> Tensor:
+    def forward(self, inputs: Tensor, noise: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         """Equation 1 with one weight set a draw, which the stars share. For training only.
 
         (stars, inputs) and standard normals (draws, parameters) -> (stars, draws).
         """
-        first, *middle, last = self.layers(torch.addcmul(self.mean, self.log_width.exp(), noise))
-        x = torch.baddbmm(first[1], inputs.expand(len(noise), -1, -1), first[0]).relu_().to(hidden)
-        for weights, biases in middle:
-            x = torch.baddbmm(biases.to(hidden), x, weights.to(hidden)).relu_()
-        return (torch.einsum("dsu,du->ds", x.to(inputs.dtype), last[0][..., 0]) + last[1][:, 0]).T
+        drawn = torch.addcmul(self.mean, self.log_width.exp(), noise).to(dtype)
+        *hidden, (weights, bias) = self.layers(drawn)
+        x = inputs.to(dtype).expand(len(noise), -1, -1)
+        for layer_weights, biases in hidden:
+            x = torch.baddbmm(biases, x, layer_weights).relu_()
+        return (torch.bmm(weights.mT, x.mT).float() + bias)[:, 0].T

@@ -19,8 +19,9 @@ from rvdask.models.kernel import kernel_loss
 Map = Callable[..., Iterator[Any]]
 
 # Stars times draws times units: of all layers in a micro-batch, and of one layer in a tile.
-_CPU_ACTIVATIONS = 2**26
-_CPU_TILE = 2**18
+_CPU_ACTIVATIONS = 2**27
+_CPU_TILE = 2**19
+_MIN_TILES = 4  # So that a small batch still spreads over a laptop's cores.
 _GPU_BYTES_PER_ACTIVATION = 32
 
 
@@ -29,7 +30,7 @@ def backpropagate(
     inputs: Tensor,
     truth: Tensor,
     noise: Tensor,
-    hidden: torch.dtype,
+    dtype: torch.dtype,
     map_over_threads: Map,
 ) -> Tensor:
     """Set the network's gradients for this batch, and return its loss.
@@ -47,8 +48,9 @@ def backpropagate(
     for stars, velocities in zip(
         inputs.tensor_split(count), truth.tensor_split(count), strict=True
     ):
-        draws = len(noise) if on_gpu else max(1, _CPU_TILE // (len(stars) * max(network.sizes)))
-        tiles = list(map_over_threads(partial(network, stars, hidden=hidden), noise.split(draws)))
+        fitting = _CPU_TILE // (len(stars) * max(network.sizes))
+        draws = len(noise) if on_gpu else max(1, min(fitting, len(noise) // _MIN_TILES))
+        tiles = list(map_over_threads(partial(network, stars, dtype=dtype), noise.split(draws)))
         samples = torch.cat([tile.detach() for tile in tiles], dim=1).requires_grad_()
         loss = kernel_loss(samples, velocities) * (len(stars) / len(inputs))
         slopes = torch.autograd.grad(loss, samples)[0].split(draws, dim=1)

@@ -98,9 +98,9 @@ class Trainer:
             total.backward()
             total = total.detach()
         else:
-            hidden = getattr(torch, self._settings.training.precision, torch.float32)
+            dtype = getattr(torch, self._settings.training.precision, torch.float32)
             total = backpropagate(
-                self.network, batch[:, :-2], batch[:, -2], noise, hidden, self._map
+                self.network, batch[:, :-2], batch[:, -2], noise, dtype, self._map
             )
         if limit := self._settings.training.max_gradient_norm:
             norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), limit)
