@@ -14,7 +14,7 @@ from rvdask.config import Config, Settings, load_settings
 from rvdask.errors import RvdaskError
 from rvdask.lock import hold
 from rvdask.runfolder import NEEDS, STAGES, RunFolder
-from rvdask.storage import Location, as_path
+from rvdask.storage import Location, as_path, read_json
 
 if TYPE_CHECKING:
     from rvdask.models.model import Model
@@ -83,12 +83,13 @@ def run_stages(
 
     with full_disk_explained(path), hold(path):
         folder = RunFolder.open_or_create(path, settings)
-        for source in (*sources, *tables):
-            if source.path and folder.wrote(source.path):
-                raise RvdaskError(
-                    f"{source.path} is part of the run in {path}, which would remove its own "
-                    "input. Choose another --out."
-                )
+        needed = [source.path for source in (*sources, *tables)]
+        needed += [as_path(settings.model.weights)] if model and settings.model.weights else []
+        if own := next((place for place in needed if place and folder.wrote(place)), None):
+            raise RvdaskError(
+                f"{own} is part of the run in {path}, which would remove its own input. "
+                "Choose another --out."
+            )
         _settle(folder, stages, settings, marks, overwrite)
         if todo := _left_to_do(folder, stages):
             with connect(settings, client=client, folder=path) as client:
@@ -128,8 +129,9 @@ def _settle(
     """Make sure that what the folder holds goes with these settings and inputs."""
     for need in NEEDS[stages[0]]:
         folder.require(need)
+    anew = [stage for stage in stages if overwrite or not folder.started(stage)]
     # A stage that failed before it kept anything has nothing to be mixed with.
-    doomed = folder.made_from([*(stages if overwrite else ()), *filter(folder.is_empty, STAGES)])
+    doomed = folder.made_from([*anew, *filter(folder.is_empty, STAGES)])
     for stage in STAGES:
         # Scores stay true of the model whatever is predicted with it.
         if stage in doomed or (stage == "evaluate" and stage not in stages):
@@ -186,5 +188,9 @@ def _do(
         return adopt(model, folder)
     if "precision" not in folder.result(stage):
         section = folder.settings.training if stage == "train" else folder.settings.prediction
-        folder.note(stage, precision=choose_precision(client, section.precision))
+        trained = {} if stage == "train" else read_json(folder.model / "model.json")
+        is_bnn = trained.get("kind", folder.settings.model.kind) == "bnn"
+        folder.note(
+            stage, precision=choose_precision(client, section.precision) if is_bnn else "float32"
+        )
     return {"train": train, "evaluate": evaluate, "predict": predict}[stage](client, folder)

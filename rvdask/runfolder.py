@@ -111,9 +111,9 @@ class RunFolder:
         return self.path / _WORK / stage
 
     def wrote(self, path: UPath) -> bool:
-        """Whether a path is, or lies in, a stage's output."""
+        """Whether a path is this folder, or is or lies in a stage's output."""
         names = (name for names in OUTPUTS.values() for name in names)
-        return any(path.is_relative_to(self.path / name) for name in names)
+        return path == self.path or any(path.is_relative_to(self.path / name) for name in names)
 
     def started(self, stage: str) -> bool:
         return stage in self.record["stages"]

@@ -73,7 +73,16 @@ def test_a_users_own_model_folder_is_not_taken_over(tmp_path, client):
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
 
 
+def test_a_report_from_before_the_prediction_does_not_stay(copy, client):
+    RunFolder.open(copy).clear(["predict"])
+    run_stages(["predict"], copy, [], client=client)
+    assert not (copy / "report.html").exists()
+
+
 def test_a_run_never_overwrites_its_own_inputs(copy, client):
+    own = {"model": {"weights": str(copy / "model")}}
+    with pytest.raises(RvdaskError, match="would remove its own input"):
+        rvdask.run(mock_stars(100), copy, config=own, client=client, overwrite=True)
     with pytest.raises(RvdaskError, match="would remove its own input"):
         rvdask.run(copy / "catalogue", copy, client=client, overwrite=True)
     assert RunFolder.open(copy).finished("prepare")

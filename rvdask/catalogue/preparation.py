@@ -14,7 +14,7 @@ from rvdask.catalogue import stars as rules
 from rvdask.catalogue.reading import Piece
 from rvdask.catalogue.skipped import Skips
 from rvdask.catalogue.sorting import RUN_ROWS, Run, Stretch, in_order, to_arrow, write_run
-from rvdask.catalogue.store import SCHEMA, Share, further_column
+from rvdask.catalogue.store import ROW_GROUP_STARS, SCHEMA, Share, further_column
 from rvdask.config import Settings
 from rvdask.seeds import hash_fraction
 from rvdask.storage import parquet_bytes, write_bytes
@@ -99,7 +99,8 @@ class Preparation:
             further = map(further_column, self.settings.inputs.further_columns)
             schema = pa.schema([*SCHEMA, *(pa.field(name, pa.float32()) for name in further)])
             table = to_arrow(stars[schema.names]).cast(schema)
-            write_bytes(self.catalogue / name, parquet_bytes(table, write_page_checksum=True))
+            data = parquet_bytes(table, row_group_size=ROW_GROUP_STARS, write_page_checksum=True)
+            write_bytes(self.catalogue / name, data)
             first, last = stars["source_id"].to_numpy()[[0, -1]].tolist()
             shares = np.bincount(stars["share"], minlength=len(Share)).tolist()
             parts.append({"name": name, "first_id": first, "last_id": last, "counts": shares})

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 from upath import UPath
 
-from rvdask.storage import read_json, read_parquet
+from rvdask.errors import RvdaskError
+from rvdask.storage import read_json
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -55,6 +57,7 @@ SCHEMA = pa.schema(
     + [("distance_source", pa.int8()), ("share", pa.int8())]
 )
 INDEX = "_parts.json"
+ROW_GROUP_STARS = 2**14
 
 
 def further_column(name: str) -> str:
@@ -77,11 +80,30 @@ class Part:
     def read(
         self, shares: Collection[Share] = tuple(Share), columns: Sequence[str] | None = None
     ) -> pd.DataFrame:
-        return self._table(shares, columns).to_pandas(use_threads=False)
+        return self.table(shares, columns, slice(None)).to_pandas(use_threads=False)
 
-    def _table(self, shares: Collection[Share], columns: Sequence[str] | None) -> pa.Table:
-        wanted = [("share", "in", [int(share) for share in shares])]
-        return read_parquet(self.path, columns=columns and list(columns), filters=wanted)
+    def table(
+        self, shares: Collection[Share], columns: Sequence[str] | None, rows: slice
+    ) -> pa.Table:
+        """These rows among the stars of these shares. Only their row groups are read."""
+        try:
+            with self.path.open("rb") as stream:
+                file = pq.ParquetFile(stream, page_checksum_verification=True)
+                share = file.read(["share"], use_threads=False)["share"].to_numpy()
+                wanted = np.flatnonzero(np.isin(share, list(shares)))[rows]
+                sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
+                starts = np.cumsum([0, *sizes])
+                ends = wanted[[0, -1]] if len(wanted) else [0, 0]
+                first, last = np.searchsorted(starts, ends, side="right") - 1
+                table = file.read_row_groups(range(first, last + 1), columns, use_threads=False)
+        except (ConnectionError, PermissionError, TimeoutError):
+            raise
+        except (OSError, pa.ArrowInvalid) as error:
+            raise RvdaskError(
+                f"{self.path} is missing or damaged ({error}). Restore it, or run again with "
+                "--overwrite."
+            ) from error
+        return table.take(wanted - starts[first])
 
 
 @dataclass(frozen=True)
@@ -95,8 +117,11 @@ class Span:
     size: int
 
     def read(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        table = pa.concat_tables(part._table(self.shares, columns) for part in self.parts)
-        return table.slice(self.skip, self.size).to_pandas(use_threads=False)
+        tables, start = [], self.skip
+        for part in self.parts:
+            tables.append(part.table(self.shares, columns, slice(max(start, 0), start + self.size)))
+            start -= part.count(self.shares)
+        return pa.concat_tables(tables).to_pandas(use_threads=False)
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,8 @@ def config_layers(options: dict[str, Any]) -> list["Config"]:
     from rvdask.config import parse_assignments
 
     layers = [*options["config"], parse_assignments(options["assignments"])]
+    if options.get("model"):  # To name a model is to train it, whatever weights a run had before.
+        layers.append({"model": {"weights": None}})
     for option, setting in SETTING_OF.items():
         if options.get(option) is not None:
             section, _, key = setting.rpartition(".")

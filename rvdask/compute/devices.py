@@ -1,7 +1,9 @@
 """What a worker computes on, and in which precision."""
 
+from contextlib import suppress
+
 import torch
-from distributed import Client
+from distributed import Client, get_worker
 
 from rvdask.compute.tasks import gpu_workers
 from rvdask.compute.workers import ask_all, wait_for_workers
@@ -13,6 +15,14 @@ _CPU_ROWS = 2**12
 def worker_device() -> torch.device:
     """The GPU where this process sees one (dask-cuda shows each worker its own), else the CPU."""
     return torch.device("cuda:0" if torch.cuda.is_available() else "cpu")
+
+
+def sampling_device() -> torch.device:
+    """The GPU only on a worker that declares it, or many workers could fill one GPU's memory."""
+    with suppress(ValueError):  # This is not a worker.
+        if not get_worker().state.total_resources.get("GPU"):
+            return torch.device("cpu")
+    return worker_device()
 
 
 def rows_at_once(device: torch.device, width: int) -> int:

@@ -21,6 +21,7 @@ class Extent:
     nearest_kpc: float = 0.0
     max_proper_motion: float | None = None
     max_tangential_km_s: float | None = None
+    faintest_g: float | None = None
 
     @classmethod
     def of(cls, stars: pd.DataFrame) -> "Extent":
@@ -39,6 +40,7 @@ class Extent:
             (distance > np.array(self.reach_kpc)[cell])
             | (distance < self.nearest_kpc)
             | (motion > (self.max_proper_motion or np.inf))
+            | (stars["phot_g_mean_mag"].to_numpy() > (self.faintest_g or np.inf))
             | (speed > (self.max_tangential_km_s or np.inf))
         )
 

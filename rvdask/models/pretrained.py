@@ -2,6 +2,7 @@
 
 import io
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -17,6 +18,8 @@ from rvdask.storage import as_path
 log = logging.getLogger(__name__)
 
 BUNDLED = Path(__file__).parent / "bundled"
+# Fainter stars are kinematically hotter than those that these models were trained on.
+_BUNDLED_FAINTEST_G = {"bright": 10.5}
 
 # From Naik & Widmark's sequel (arXiv 2307.13398); the files hold the weights alone.
 _PUBLISHED_SIZES = (5, 32, 32, 32, 32, 1)
@@ -34,12 +37,15 @@ def load_weights(name: str) -> Model:
     candidates = list(path.iterdir()) if path.is_dir() else [path]
     if files := [file for file in candidates if file.suffix == ".pth" and file.is_file()]:
         return _published(sorted(files, key=lambda file: (len(file.name), file.name)))
-    bundled = sorted(file.parent.name for file in BUNDLED.glob("*/model.json"))
-    if name in bundled:
-        return Model.load(as_path(BUNDLED / name))
+    if name in _BUNDLED_FAINTEST_G:
+        model = Model.load(as_path(BUNDLED / name))
+        extent = replace(model.about.extent, faintest_g=_BUNDLED_FAINTEST_G[name])
+        return Model(
+            replace(model.about, name=f"{name} ({model.about.name})", extent=extent), model.members
+        )
     raise RvdaskError(
         f"--weights {name}: there is no model there. Give a trained run's model folder, a folder "
-        f"of the authors' .pth files, or the name of a bundled model ({', '.join(bundled)})."
+        f"of the authors' .pth files, or the name of a bundled model ({', '.join(_BUNDLED_FAINTEST_G)})."
     )
 
 

@@ -15,7 +15,7 @@ from rvdask.astrometry.distances import DistanceSource
 from rvdask.astrometry.draws import NORMALS, Drawn, ErrorModel
 from rvdask.astrometry.frame import KM_S_PER_MAS_YR_KPC
 from rvdask.catalogue.store import Share
-from rvdask.compute.devices import has_bfloat16, rows_at_once, worker_device
+from rvdask.compute.devices import has_bfloat16, rows_at_once, sampling_device
 from rvdask.config import Settings
 from rvdask.models.bnn import BayesianNetwork
 from rvdask.models.inputs import Encoded, further_columns
@@ -29,7 +29,7 @@ POOR_DISTANCE = 0.2
 _MIN_GROUP, _MAX_GROUP = 8, 256
 # A mixture gives many samples from one draw of the inputs. How many draws a star gets, by the
 # fractional size of its errors; one that is measured worse still gets a draw for every sample.
-_INPUT_DRAWS = {0.04: 8, 0.12: 32}
+_INPUT_DRAWS = {0.02: 4, 0.04: 8, 0.12: 32}
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def draw_posteriors(
     """Samples of each star's velocity, each with the star redrawn from its errors."""
     torch.set_num_threads(1)  # Dask gives a task one core.
     model = _load(model_path, (model_path / "model.json").read_bytes())
-    sampler = Sampler(model, settings, rng, worker_device(), samples)
+    sampler = Sampler(model, settings, rng, sampling_device(), samples)
     values = np.empty((len(stars), sampler.samples), np.float32)
     for rows, block in sampler.blocks(stars):
         values[rows] = _scatter(block, sampler.samples, rng).cpu().numpy()

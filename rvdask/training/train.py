@@ -40,7 +40,7 @@ def train(client: Client, run: RunFolder) -> dict[str, Any]:
         raise RvdaskError(
             f"Only {stars:,} stars with a measured velocity are left to train on, and training "
             f"needs {MIN_STARS:,}. To use a trained model instead, add --weights bright (for "
-            "bright stars within about 2 kpc) or --weights with the folder of the authors' "
+            "stars with G < 10.5) or --weights with the folder of the authors' "
             "ensemble or of another run's model."
         )
     budget = Budget.plan(settings, stars)

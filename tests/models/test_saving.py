@@ -8,7 +8,7 @@ from rvdask import RvdaskError
 from rvdask.models.model import Model
 from rvdask.models.pretrained import BUNDLED, load_weights
 from rvdask.storage import as_path
-from tests.stars import model, network
+from tests.stars import model, network, rows
 
 
 @pytest.fixture
@@ -60,6 +60,11 @@ def test_a_pth_file_runs_no_code(tmp_path):
 def test_an_unknown_name_lists_the_bundled_models():
     with pytest.raises(RvdaskError, match=r"bundled model \(bright\)"):
         load_weights("brihgt")
+
+
+def test_the_bundled_model_flags_faint_and_far_stars():
+    stars = rows(4, phot_g_mean_mag=[9, float("nan"), 12, 9], distance=[0.4, 0.4, 0.4, 6])
+    assert list(load_weights("bright").about.extent.outside(stars)) == [False, False, True, True]
 
 
 def test_the_bundled_model_is_small_and_needs_only_astrometry():
