@@ -3,7 +3,6 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,6 @@ from upath import UPath
 
 from rvdask.errors import RvdaskError
 from rvdask.storage import read_json
-
-if TYPE_CHECKING:
-    import dask.dataframe as dd
 
 
 class Share(IntEnum):
@@ -151,9 +147,3 @@ class Catalogue:
             skip = start - int(edges[first])
             spans.append(Span(index, (*parts[first : last + 1],), (*shares,), skip, stop - start))
         return spans
-
-    def dataframe(self) -> "dd.DataFrame":
-        """All stars as a lazy Dask dataframe, a partition a part."""
-        import dask.dataframe as dd
-
-        return dd.from_map(Part.read, self.parts, label="read")

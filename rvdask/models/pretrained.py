@@ -45,7 +45,7 @@ def load_weights(name: str) -> Model:
         )
     raise RvdaskError(
         f"--weights {name}: there is no model there. Give a trained run's model folder, a folder "
-        f"of the authors' .pth files, or the name of a bundled model ({', '.join(_BUNDLED_FAINTEST_G)})."
+        f"of the authors' .pth files, or a bundled model ({', '.join(_BUNDLED_FAINTEST_G)})."
     )
 
 

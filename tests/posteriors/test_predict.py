@@ -47,6 +47,8 @@ def test_the_outputs_open_without_rvdask_and_agree(finished_run):
     np.testing.assert_allclose(table["mean"], samples.mean("sample"), atol=1e-3)
     np.testing.assert_array_equal(table["pmra"], stars["pmra"])
     assert len(dd.read_parquet(finished_run / "percentiles.parquet")) == len(stars)
+    catalogue = dd.read_parquet(finished_run / "catalogue")["source_id"].compute()
+    assert len(catalogue) == 20_000 and catalogue.is_monotonic_increasing
 
 
 def test_one_worker_draws_what_two_do_and_another_seed_does_not(finished_run, copy, client):
