@@ -25,7 +25,7 @@ install: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
-# The model behind `--weights bright`.
+# The model behind `--weights bright`, from the real stars that the tests read.
 bright: .venv/installed
 	run=$$(mktemp -d) \
 	&& $(BIN)/rvdask prepare ../shared/gaia/dr3_bright.parquet --model mixture --out $$run \

@@ -1,7 +1,7 @@
 """How fast catalogues are read and prepared.
 
-python benchmarks/reading.py bulk        a bulk-style .csv.gz, against astropy's reader
-python benchmarks/reading.py prepare     the whole stage on Parquet, against only reading it
+python -m benchmarks.reading bulk        a bulk-style .csv.gz, against astropy's reader
+python -m benchmarks.reading prepare     the whole stage on Parquet, against only reading it
 """
 
 import argparse

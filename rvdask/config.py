@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     NonNegativeInt,
@@ -24,6 +25,10 @@ Positive = Annotated[float, Field(gt=0)]
 JobWord = Annotated[str, Field(pattern=r"^\w[\w.,@+-]*$")]  # Safe to put in a job script.
 Precision = Literal["auto", "float32", "bfloat16"]
 Config = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def _path_as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, os.PathLike) else value
 
 
 class Section(BaseModel):
@@ -72,7 +77,7 @@ class InputSettings(Section):
 
 class ModelSettings(Section):
     kind: Literal["bnn", "mixture"] = "bnn"
-    weights: str | None = None
+    weights: Annotated[str | None, BeforeValidator(_path_as_text)] = None
 
 
 class BnnSettings(Section):

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 from distributed import Client
+from upath import UPath
 
 from rvdask.catalogue.inputs import fingerprints, resolve_inputs
 from rvdask.compute.cluster import connect
@@ -47,9 +48,7 @@ def run(
     """
     from rvdask.posteriors.reader import open_posteriors
 
-    layers = (
-        [] if config is None else list(config) if isinstance(config, list | tuple) else [config]
-    )
+    layers = config if isinstance(config, list | tuple) else [config or {}]
     run_stages(STAGES, out, layers, inputs, distances, client=client, overwrite=overwrite)
     return open_posteriors(out)
 
@@ -71,9 +70,9 @@ def run_stages(
     stored = [] if "prepare" in stages else [RunFolder.open(path).record["settings"]]
     settings = load_settings(*stored, *layers)
     marks: dict[str, dict[str, Any]] = {}
-    sources, tables, model = [], [], None
+    sources, tables, model, weights = [], [], None, None
     if settings.model.weights and {"prepare", "train"} & set(stages):
-        settings, model = _with_weights(settings, settings.model.weights)
+        settings, model, weights = _with_weights(settings, settings.model.weights)
         marks["train"] = {"the model of --weights": model.fingerprint()}
     if "prepare" in stages:
         sources = resolve_inputs(inputs)
@@ -83,8 +82,7 @@ def run_stages(
 
     with full_disk_explained(path), hold(path):
         folder = RunFolder.open_or_create(path, settings)
-        needed = [source.path for source in (*sources, *tables)]
-        needed += [as_path(settings.model.weights)] if model and settings.model.weights else []
+        needed = [weights, *(source.path for source in (*sources, *tables))]
         if own := next((place for place in needed if place and folder.wrote(place)), None):
             raise RvdaskError(
                 f"{own} is part of the run in {path}, which would remove its own input. "
@@ -104,9 +102,9 @@ def run_stages(
     return folder
 
 
-def _with_weights(settings: Settings, name: str) -> tuple[Settings, "Model"]:
-    """The model, and settings under which the catalogue gets the columns that it needs."""
-    from rvdask.models.pretrained import BUNDLED, load_weights
+def _with_weights(settings: Settings, name: str) -> tuple[Settings, "Model", UPath | None]:
+    """Settings that give the catalogue the model's columns, the model, and its path if any."""
+    from rvdask.models.pretrained import FAINTEST_G, load_weights
 
     model = load_weights(name)
     further = model.about.encoding.further
@@ -114,9 +112,9 @@ def _with_weights(settings: Settings, name: str) -> tuple[Settings, "Model"]:
         "extra": [each.column for each in further if not each.absolute],
         "absolute_magnitude": next((each.column for each in further if each.absolute), None),
     }
-    is_bundled = (BUNDLED / name).is_dir() and not as_path(name).exists()
-    place = {"weights": name if is_bundled else str(as_path(name))}
-    return load_settings(settings.model_dump(), {"inputs": inputs, "model": place}), model
+    path = None if name in FAINTEST_G else as_path(name)
+    place = {"weights": str(path or name)}
+    return load_settings(settings.model_dump(), {"inputs": inputs, "model": place}), model, path
 
 
 def _settle(
@@ -130,6 +128,9 @@ def _settle(
     for need in NEEDS[stages[0]]:
         folder.require(need)
     anew = [stage for stage in stages if overwrite or not folder.started(stage)]
+    # These two are quick to make again if they have been deleted.
+    ends = {"evaluate": folder.metrics, "report": folder.report}
+    anew += [s for s in stages if s in ends and folder.finished(s) and not ends[s].exists()]
     # A stage that failed before it kept anything has nothing to be mixed with.
     doomed = folder.made_from([*anew, *filter(folder.is_empty, STAGES)])
     for stage in STAGES:

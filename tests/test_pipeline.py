@@ -73,6 +73,12 @@ def test_a_users_own_model_folder_is_not_taken_over(tmp_path, client):
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
 
 
+def test_a_deleted_report_is_drawn_again(copy, client):
+    (copy / "report.html").unlink()
+    rvdask.run(mock_stars(20_000), copy, config=TINY, client=client)
+    assert (copy / "report.html").exists()
+
+
 def test_a_report_from_before_the_prediction_does_not_stay(copy, client):
     RunFolder.open(copy).clear(["predict"])
     run_stages(["predict"], copy, [], client=client)
@@ -89,7 +95,7 @@ def test_a_run_never_overwrites_its_own_inputs(copy, client):
 
 
 def test_another_runs_model_gives_that_runs_posteriors(finished_run, tmp_path, client):
-    weights = {"model": {"weights": str(finished_run / "model")}}
+    weights = {"model": {"weights": finished_run / "model"}}
     run_stages(
         ["prepare", "train", "predict"], tmp_path, [weights], mock_stars(20_000), client=client
     )
@@ -97,7 +103,9 @@ def test_another_runs_model_gives_that_runs_posteriors(finished_run, tmp_path, c
     pd.testing.assert_frame_equal(*tables)
 
 
-def test_nothing_to_predict_is_no_error(tmp_path, client):
+def test_nothing_to_predict_is_no_error(tmp_path, client, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tmp_path /= "bright"  # A run folder may share its name with the model.
     stars = mock_stars(300).dropna(subset="radial_velocity")
     found = rvdask.run(stars, tmp_path, config={"model": {"weights": "bright"}}, client=client)
     assert len(found) == len(pd.read_parquet(tmp_path / "percentiles.parquet")) == 0

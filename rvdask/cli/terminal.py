@@ -15,7 +15,6 @@ import click
 
 from rvdask.errors import RvdaskError
 
-_STOPPED = "Stopped. Finished work is kept: run the same command again to go on."
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _CREDENTIALS = "Check the URL, the credentials and the endpoint, here and on every worker."
 _REMEDIES = {
@@ -51,7 +50,7 @@ class Commands(click.Group):
             # Code that is interrupted halfway can fail in any way as it unwinds.
             stopped = received or isinstance(error, KeyboardInterrupt)
             if stopped and not isinstance(error, RvdaskError):
-                _write(_STOPPED)
+                _say_stopped()
                 ctx.exit(128 + (received[0] if received else signal.SIGINT))
             if (message := explain(error)) is None:
                 raise
@@ -91,6 +90,11 @@ def _write(message: str, *, label: str = "", colour: str = "") -> None:
         sys.stderr.write(text + "\n")
 
 
+def _say_stopped() -> None:
+    but = ", but without --overwrite," if "--overwrite" in sys.argv else ""
+    _write(f"Stopped. Finished work is kept: run the same command again{but} to go on.")
+
+
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         label = "Notice" if record.levelno >= logging.WARNING else ""
@@ -118,7 +122,7 @@ def _signals_interrupt(received: list[int]) -> Iterator[None]:
     """The first signal unwinds the command. If that takes too long, or at the third, it is cut."""
 
     def cut() -> None:
-        _write(_STOPPED)
+        _say_stopped()
         os._exit(128 + received[0])  # Local workers end by themselves when this process does.
 
     deadline = threading.Timer(45, cut)

@@ -18,8 +18,8 @@ from rvdask.storage import as_path
 log = logging.getLogger(__name__)
 
 BUNDLED = Path(__file__).parent / "bundled"
-# Fainter stars are kinematically hotter than those that these models were trained on.
-_BUNDLED_FAINTEST_G = {"bright": 10.5}
+# For each bundled model. Fainter stars are kinematically hotter than those it was trained on.
+FAINTEST_G = {"bright": 10.5}
 
 # From Naik & Widmark's sequel (arXiv 2307.13398); the files hold the weights alone.
 _PUBLISHED_SIZES = (5, 32, 32, 32, 32, 1)
@@ -29,7 +29,13 @@ _PUBLISHED_MEMBERS = 16
 
 
 def load_weights(name: str) -> Model:
-    """A path that holds a model wins over a bundled model's name."""
+    """A bundled model's name means that model; a folder of that name is ./NAME."""
+    if name in FAINTEST_G:
+        model = Model.load(as_path(BUNDLED / name))
+        extent = replace(model.about.extent, faintest_g=FAINTEST_G[name])
+        return Model(
+            replace(model.about, name=f"{name} ({model.about.name})", extent=extent), model.members
+        )
     path = as_path(name)
     for folder in (path, path / "model", *([path.parent] if path.is_file() else [])):
         if path.suffix != ".pth" and path.exists() and (folder / "model.json").is_file():
@@ -37,15 +43,9 @@ def load_weights(name: str) -> Model:
     candidates = list(path.iterdir()) if path.is_dir() else [path]
     if files := [file for file in candidates if file.suffix == ".pth" and file.is_file()]:
         return _published(sorted(files, key=lambda file: (len(file.name), file.name)))
-    if name in _BUNDLED_FAINTEST_G:
-        model = Model.load(as_path(BUNDLED / name))
-        extent = replace(model.about.extent, faintest_g=_BUNDLED_FAINTEST_G[name])
-        return Model(
-            replace(model.about, name=f"{name} ({model.about.name})", extent=extent), model.members
-        )
     raise RvdaskError(
         f"--weights {name}: there is no model there. Give a trained run's model folder, a folder "
-        f"of the authors' .pth files, or a bundled model ({', '.join(_BUNDLED_FAINTEST_G)})."
+        f"of the authors' .pth files, or a bundled model ({', '.join(FAINTEST_G)})."
     )
 
 
