@@ -14,6 +14,7 @@ import torch
 from benchmarks.direct import direct_draws
 from benchmarks.measure import (
     PAPER_SIZES,
+    PRECISIONS,
     SAMPLES,
     Work,
     as_on_a_worker,
@@ -94,7 +95,7 @@ def main() -> None:
     parser.add_argument("--profile", action="store_true")
     profile = parser.parse_args().profile
     rows = []
-    for precision in ("float32", "bfloat16"):
+    for precision in PRECISIONS:
         dtype = getattr(torch, precision)
         ours = {"sampling": sampling(dtype), "training": training(precision)}
         direct = {"direct sampling": direct_sampling(), "direct training": direct_training()}

@@ -14,11 +14,14 @@ import psutil
 import torch
 
 from benchmarks.direct import direct_draws
+from rvdask.compute.devices import has_bfloat16
 from rvdask.compute.local import WORKER_ENVIRONMENT
 from rvdask.models.bnn import BayesianNetwork
 
 PAPER_SIZES = (5, *[64] * 8, 1)
 SAMPLES = 250
+# Those that this processor multiplies in hardware. The last is what "auto" chooses.
+PRECISIONS = ("float32", "bfloat16") if has_bfloat16() else ("float32",)
 
 
 # An amount of work, and the call that does it.

@@ -8,8 +8,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-from benchmarks.measure import Cost, as_on_a_worker, command, direct_rate, print_table
-from rvdask.runfolder import RunFolder
+from benchmarks.measure import PRECISIONS, Cost, as_on_a_worker, command, direct_rate, print_table
 
 
 def main(scratch: Path, parts: list[str]) -> None:
@@ -26,26 +25,26 @@ def main(scratch: Path, parts: list[str]) -> None:
         return run
 
     @cache
-    def predict(stars: int, workers: int = 2, precision: str = "auto") -> Cost:
+    def predict(stars: int, workers: int, precision: str) -> Cost:
         options = ("--workers", workers, "--set", f"prediction.precision={precision}")
         return command("predict", prepared(stars), "--stars", "all", "--overwrite", *options)
 
-    rows = []
+    rows, fastest = [], PRECISIONS[-1]
     if "speed" in parts:
-        for precision in ("float32", "auto"):
-            run, before = prepared(1_500_000), direct_rate()
+        for precision in PRECISIONS:
+            prepared(1_500_000)
+            before = direct_rate()
             rate = 1_500_000 / predict(1_500_000, 2, precision).seconds
             direct = (before + direct_rate()) / 2
-            used = RunFolder.open(run).result("predict")["precision"]
             rows.append(
-                f"1.5 million stars, 2 workers, {used} | {rate:,.0f} stars/s | "
+                f"1.5 million stars, 2 workers, {precision} | {rate:,.0f} stars/s | "
                 f"{rate / 2 / direct:.0f}x the direct method ({direct:.1f} stars/s) a core"
             )
     if "workers" in parts:
-        one, two = (predict(1_500_000, workers, "auto").seconds for workers in (1, 2))
+        one, two = (predict(1_500_000, workers, fastest).seconds for workers in (1, 2))
         rows.append(f"2 workers against 1 | {two:.0f} s, {one:.0f} s | {one / two:.2f}x")
     if "size" in parts:
-        small, large = predict(500_000), predict(5_000_000)
+        small, large = predict(500_000, 2, fastest), predict(5_000_000, 2, fastest)
         for name, unit, digits in (("seconds", "s", 0), ("peak_gb", "GB", 2)):
             a, b = getattr(large, name), getattr(small, name)
             figures = f"{a:.{digits}f} {unit}, {b:.{digits}f} {unit}"
