@@ -43,7 +43,7 @@ def has_bfloat16() -> bool:
 
 
 def choose_precision(client: Client, wanted: str) -> str:
-    """The hidden layers' precision. "auto" is bfloat16 only where every worker is faster in it."""
+    """Of a BNN's products. "auto" is bfloat16 only where every worker is faster in it."""
     if wanted != "auto":
         return wanted
     wait_for_workers(client)
