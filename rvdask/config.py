@@ -87,6 +87,7 @@ class BnnSettings(Section):
     kinematic: bool = False
     redraw: bool = True
     draws: Annotated[int, Field(ge=2)] = 64
+    calibrate: bool = True
     batch_size: PositiveInt = 256
     learning_rate: Positive = 0.005
     steps: PositiveInt = 8000

@@ -18,6 +18,7 @@ from rvdask.models.bnn import BayesianNetwork
 from rvdask.models.model import NETWORKS, Description, Network
 from rvdask.models.noise import NoisePool, torch_generator
 from rvdask.seeds import keyed_rng
+from rvdask.training.calibration import calibrate
 from rvdask.training.gradient import Map, backpropagate
 from rvdask.training.schedule import on_plateau, one_cycle
 
@@ -88,6 +89,13 @@ class Trainer:
             at.step, at.batch, at.loss_sum = at.step + 1, at.batch + 1, at.loss_sum + loss
             yield
         self._end_epoch(validation)
+        if (
+            at.finished
+            and self._settings.bnn.calibrate
+            and isinstance(self.network, BayesianNetwork)
+        ):
+            factor = calibrate(self.network, shuffled[:, :-2], shuffled[:, -2], rng, self._map)
+            at.history[-1]["width_factor"] = factor
         yield
 
     def step(self, batch: Tensor, noise: Tensor | None) -> Tensor:

@@ -8,6 +8,7 @@ from rvdask import RvdaskError
 from rvdask.config import load_settings
 from rvdask.models.kernel import kernel_loss
 from rvdask.models.mixture import MixtureNetwork
+from rvdask.models.samplers import sample_locally
 from rvdask.training import gradient
 from rvdask.training.schedule import Budget, on_plateau
 from rvdask.training.trainer import Trainer
@@ -48,6 +49,22 @@ def test_training_nears_the_least_possible_loss(kind, device):
         perfect = 0.5 * torch.randn(50_000, 65, generator=torch.manual_seed(0))
         least = kernel_loss(perfect[:, 1:], perfect[:, 0]).item()
     assert trainer.position.history[-2]["loss"] == pytest.approx(least, abs=0.04)
+
+
+def test_calibration_mends_draws_that_the_loss_alone_leaves_too_narrow():
+    def held(calibrate):
+        """The share of new stars that lie in the middle half of 39 draws."""
+        trainer = make(steps=500, bnn={"learning_rate": 0.05, "calibrate": calibrate})
+        list(steps_of(trainer, examples(20_000)))
+        stars, generator = torch.tensor(examples(20_000, seed=1)), torch.manual_seed(0)
+        network = trainer.network.requires_grad_(False)
+        ranks = sum(
+            sample_locally(network, stars[:, :5], generator) < stars[:, 5] for _ in range(39)
+        )
+        return ((ranks >= 10) & (ranks < 30)).float().mean()
+
+    assert held(calibrate=True) == pytest.approx(0.5, abs=0.015)
+    assert held(calibrate=False) < 0.485
 
 
 def test_a_mixture_learns_the_true_spread_from_noisy_velocities():
