@@ -99,7 +99,7 @@ def main() -> None:
         dtype = getattr(torch, precision)
         ours = {"sampling": sampling(dtype), "training": training(precision)}
         direct = {"direct sampling": direct_sampling(), "direct training": direct_training()}
-        rate = rates(ours | direct | products(dtype), 5)
+        rate = rates(ours | direct | products(dtype), 9)
         peak = max(value for name, value in rate.items() if name.startswith("product"))
         cells = [f"{rate[n]:,.0f}, {rate[n] / rate[f'direct {n}']:.0f}x direct" for n in ours]
         share = rate["sampling"] * SAMPLES * FLOPS_A_DRAW / peak

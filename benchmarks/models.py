@@ -146,8 +146,9 @@ def score(run: RunFolder, stars: pd.DataFrame, truth: str) -> pd.DataFrame:
 
 
 def print_precisions(run: RunFolder) -> None:
-    """What bfloat16 changes, with the same random numbers."""
-    stars, levels, found = stars_of(run, Share.TEST), [5, 16, 50, 84, 95], {}
+    """What bfloat16 changes, with the same random numbers. Few stars, as it may be emulated."""
+    stars = stars_of(run, Share.TEST).sample(8000, random_state=0)
+    levels, found = [5, 16, 50, 84, 95], {}
     for precision in ("float32", "bfloat16"):
         settings, rng = (
             load_settings({"prediction": {"precision": precision}}),
