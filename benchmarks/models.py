@@ -8,6 +8,7 @@ import logging
 import tempfile
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -154,7 +155,9 @@ def print_precisions(run: RunFolder) -> None:
             load_settings({"prediction": {"precision": precision}}),
             np.random.default_rng(0),
         )
-        samples = draw_posteriors(stars, run.model, settings, rng).samples
+        # The fused layer would put the same random numbers on other weights.
+        with patch("rvdask.models.layers.FusedLayer", side_effect=RuntimeError):
+            samples = draw_posteriors(stars, run.model, settings, rng).samples
         found[precision] = np.percentile(samples, levels, axis=1)
         scored = score_stars(samples, stars["radial_velocity"], 0.0, rng)
         print(f"{precision}: {CALIBRATION} = {calibration(scored)}")
