@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from rvdask.models.bnn import BayesianNetwork
-from rvdask.models.layers import fastest_layer
+from rvdask.models.layers import fastest_blocks, fastest_layer
 from rvdask.models.noise import NoisePool, torch_generator
 
 GROUPS = 32
@@ -52,7 +52,10 @@ class GroupedSampler:
     ) -> None:
         size, sizes, cpu = -(-stars // GROUPS), networks[0].sizes, torch.device("cpu")
         self._inputs = torch.zeros(GROUPS, size, sizes[0], dtype=dtype)
-        self._layers = [fastest_layer(GROUPS, *pair, size, dtype) for pair in pairwise(sizes[:-1])]
+        self._blocks = fastest_blocks(dtype)
+        self._layers = [
+            fastest_layer(GROUPS, *pair, size, dtype, self._blocks) for pair in pairwise(sizes[:-1])
+        ]
         # The last bias stays in float32, or the velocities would fall on bfloat16's coarse steps.
         self._last = [torch.empty(GROUPS, sizes[-2], dtype=dtype), torch.empty(GROUPS, 1)]
         self._drawn = [part for layer in self._layers for part in (layer.weights, layer.biases)]
@@ -76,10 +79,14 @@ class GroupedSampler:
         order = torch.randperm(len(inputs), generator=self._generator)
         x = self._inputs
         x.flatten(0, 1)[: len(inputs)] = inputs.T.gather(1, order.expand(x.shape[2], -1)).T
-        for layer in self._layers:
-            x = layer(x)
         weights, bias = self._last
-        output = (torch.bmm(weights[:, None], x.mT)[:, 0] + bias).flatten()
+        products = []
+        for block, last in enumerate(weights[:, None].chunk(self._blocks)):
+            hidden = x.chunk(self._blocks)[block]
+            for layer in self._layers:
+                hidden = layer(hidden, block)
+            products.append(torch.bmm(last, hidden.mT))
+        output = (torch.cat(products)[:, 0] + bias).flatten()
         return torch.empty(len(inputs)).index_copy_(0, order, output[: len(inputs)])
 
     def _parts(self, network: BayesianNetwork, values: Tensor) -> list[Tensor]:

@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
 import torch
 
+from rvdask.models import samplers
 from rvdask.models.layers import FusedLayer, PlainLayer, fastest_layer
+from tests.stars import network
 
 
 @pytest.mark.parametrize(("units", "stars"), [(64, 250), (32, 9), (7, 20)])
@@ -12,6 +15,17 @@ def test_the_fastest_layer_is_a_relu_layer(units, stars):
     layer.weights.copy_(torch.stack([layer.arrange(matrix) for matrix in weights]))
     expected = (x @ weights + layer.biases.normal_()[:, None]).relu()
     torch.testing.assert_close(layer(x), expected, rtol=0, atol=1e-4)
+
+
+def test_blocks_of_groups_give_the_same_draws_as_all_at_once(monkeypatch):
+    def drawn(blocks):
+        monkeypatch.setattr(samplers, "fastest_blocks", lambda dtype: blocks)
+        sampler = samplers.GroupedSampler([member], 500, torch.float32, np.random.default_rng(0))
+        return sampler(0, inputs)
+
+    # No layer is square, so none is fused, and both put the same noise on the same weights.
+    member, inputs = network((5, 16, 24, 1)), torch.randn(500, 5, generator=torch.manual_seed(0))
+    torch.testing.assert_close(drawn(8), drawn(1))
 
 
 def test_a_fused_layer_that_misreads_its_buffer_is_not_used(monkeypatch):
