@@ -80,12 +80,11 @@ class GroupedSampler:
         x = self._inputs
         x.flatten(0, 1)[: len(inputs)] = inputs.T.gather(1, order.expand(x.shape[2], -1)).T
         weights, bias = self._last
-        products = []
-        for block, last in enumerate(weights[:, None].chunk(self._blocks)):
-            hidden = x.chunk(self._blocks)[block]
+        products, lasts = [], weights[:, None].chunk(self._blocks)
+        for block, hidden in enumerate(x.chunk(self._blocks)):
             for layer in self._layers:
                 hidden = layer(hidden, block)
-            products.append(torch.bmm(last, hidden.mT))
+            products.append(torch.bmm(lasts[block], hidden.mT))
         output = (torch.cat(products)[:, 0] + bias).flatten()
         return torch.empty(len(inputs)).index_copy_(0, order, output[: len(inputs)])
 
