@@ -6,6 +6,7 @@ python -m benchmarks.full_catalogue [--stars N] [--keep-report FILE]
 import argparse
 import json
 import shutil
+import statistics
 import sys
 import tempfile
 import time
@@ -16,28 +17,42 @@ from pathlib import Path
 import pandas as pd
 import psutil
 
-import rvdask
-from benchmarks.measure import as_on_a_worker, command, direct_rate, print_table, size_on_disk
+from benchmarks.measure import (
+    Command,
+    as_on_a_worker,
+    command,
+    direct_rate,
+    print_table,
+    size_on_disk,
+)
+from rvdask import open_posteriors
 
 
 def main(scratch: Path, stars: int, keep_report: Path | None) -> None:
     if shutil.disk_usage(scratch).free < 860 * stars:
         sys.exit(f"{scratch} needs {860 * stars / 1e9:.0f} GB free. Set TMPDIR to a larger disk.")
-    run, direct = scratch / "run", direct_rate()
+    run = scratch / "run"
     made = command("mock", "--stars", stars, "--out", scratch / "mock")
     peaks: dict[str, int] = defaultdict(int)
     workers = set()
 
-    def watch(pid: int, memory: int) -> None:
-        if "spawn_main" in " ".join(psutil.Process(pid).cmdline()):
-            workers.add(pid)
+    def stage() -> str:
         with suppress(FileNotFoundError, IndexError):
-            stage = list(json.loads((run / "run.json").read_text())["stages"])[-1]
-            peaks[stage] = max(peaks[stage], memory)
+            return str(list(json.loads((run / "run.json").read_text())["stages"])[-1])
+        return ""
+
+    def watch(process: psutil.Process, memory: int) -> None:
+        if "spawn_main" in " ".join(process.cmdline()):
+            workers.add(process.pid)
+        now = stage()
+        peaks[now] = max(peaks[now], memory)
 
     limits = ("--workers", 2, "--set", "cluster.memory_limit=4GB")
-    whole = command("run", scratch / "mock", "--out", run, *limits, watch=watch)
-    direct = (direct + direct_rate()) / 2
+    whole, between = Command("run", scratch / "mock", "--out", run, *limits, watch=watch), []
+    while whole.take_turn(60):
+        if stage() == "predict":
+            between.append(direct_rate())  # The stage's seconds include these pauses: 1%.
+    direct = statistics.fmean(between or [direct_rate()])
     checked, helped = command("verify", run), min(command("--help").seconds for _ in range(3))
     stages = json.loads((run / "run.json").read_text())["stages"]
     rows = [f"{n} | {s['seconds']:.0f} | {peaks[n] / 1e9:.2f}" for n, s in stages.items()]
@@ -47,11 +62,8 @@ def main(scratch: Path, stars: int, keep_report: Path | None) -> None:
     predicted = stages["predict"]["result"]["stars"]
     size, files = size_on_disk(run / "posteriors.zarr", run / "percentiles.parquet")
     rate = predicted / stages["predict"]["seconds"]
-    last = sorted((run / "percentiles.parquet").glob("part-*"))[-2]
-    source_id, open_posteriors = (
-        pd.read_parquet(last)["source_id"].iloc[777],
-        rvdask.open_posteriors,
-    )
+    parts = sorted((run / "percentiles.parquet").glob("part-*"))
+    source_id = pd.read_parquet(parts[len(parts) // 2])["source_id"].iloc[777]
     began = time.perf_counter()
     open_posteriors(run).select([source_id]).samples()
     print(

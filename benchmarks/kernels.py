@@ -83,6 +83,7 @@ def direct_training() -> Work:
 
 
 def print_profile(title: str, work: Callable[[], object]) -> None:
+    work()  # Else the profile is of fresh pages being faulted in.
     with torch.profiler.profile() as profile:
         work()
     events = sorted(profile.key_averages(), key=lambda event: -event.self_cpu_time_total)

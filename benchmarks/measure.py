@@ -1,5 +1,7 @@
 """The yardsticks that the benchmarks share."""
 
+import atexit
+import math
 import os
 import statistics
 import subprocess
@@ -7,7 +9,6 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
@@ -53,35 +54,73 @@ def direct_sampling() -> Work:
 
 
 def direct_rate() -> float:
-    return rates({"direct": direct_sampling()}, 9)["direct"]
+    """Stars a second on one core, just now."""
+    torch.set_num_threads(1)
+    stars, work = direct_sampling()
+    began = time.perf_counter()
+    work()
+    return stars / (time.perf_counter() - began)
 
 
-@dataclass(frozen=True)
-class Cost:
-    """`peak_gb` is the most memory that any one process held."""
+class Command:
+    """`rvdask` as a user runs it, but in turns, so that its yardstick can be timed between them.
 
-    seconds: float
-    peak_gb: float
+    `seconds` counts its turns, and `peak_gb` is the most memory that any one process held.
+    `watch` is given each process and its memory as it goes.
+    """
 
+    def __init__(
+        self, *arguments: object, watch: Callable[[psutil.Process, int], None] | None = None
+    ) -> None:
+        self.seconds = self.peak_gb = 0.0
+        self._watch = watch
+        self._process = psutil.Popen(
+            [sys.executable, "-m", "rvdask", *map(str, arguments)], stdout=sys.stderr
+        )
+        self._for_each(psutil.Process.suspend)
+        atexit.register(self._for_each, psutil.Process.kill)  # None is left suspended.
 
-def command(*arguments: object, watch: Callable[[int, int], None] | None = None) -> Cost:
-    """Run `rvdask` as a user would. `watch` is given each process's id and memory as it goes."""
-    began, peak = time.perf_counter(), 0
-    process = psutil.Popen(
-        [sys.executable, "-m", "rvdask", *map(str, arguments)], stdout=sys.stderr
-    )
-    while process.poll() is None:
+    def take_turn(self, seconds: float) -> bool:
+        """Whether there is more to do."""
+        began = time.perf_counter()
+        self._for_each(psutil.Process.resume)
+        while self._process.poll() is None and time.perf_counter() - began < seconds:
+            self._for_each(self._measure)
+            with suppress(psutil.TimeoutExpired):
+                self._process.wait(0.5)
+        self._for_each(psutil.Process.suspend)
+        self.seconds += time.perf_counter() - began
+        if self._process.returncode:
+            raise subprocess.CalledProcessError(self._process.returncode, self._process.args)
+        return self._process.returncode is None
+
+    def _measure(self, process: psutil.Process) -> None:
+        memory = process.memory_info().rss
+        self.peak_gb = max(self.peak_gb, memory / 1e9)
+        if self._watch:
+            self._watch(process, memory)
+
+    def _for_each(self, act: Callable[[psutil.Process], None]) -> None:
         with suppress(psutil.NoSuchProcess):
-            for each in (process, *process.children(recursive=True)):
-                memory = each.memory_info().rss
-                peak = max(peak, memory)
-                if watch:
-                    watch(each.pid, memory)
-        with suppress(psutil.TimeoutExpired):
-            process.wait(0.5)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, process.args)
-    return Cost(time.perf_counter() - began, peak / 1e9)
+            for process in (self._process, *self._process.children(recursive=True)):
+                with suppress(psutil.NoSuchProcess):
+                    act(process)
+
+
+def command(*arguments: object) -> Command:
+    """Run to its end, in one turn."""
+    whole = Command(*arguments)
+    whole.take_turn(math.inf)
+    return whole
+
+
+def in_turns(seconds_a_turn: dict[Command, float]) -> float:
+    """Run commands to their ends. Returns the direct method's mean rate between their turns."""
+    direct = []
+    while seconds_a_turn:
+        seconds_a_turn = {each: s for each, s in seconds_a_turn.items() if each.take_turn(s)}
+        direct.append(direct_rate())
+    return statistics.fmean(direct)
 
 
 def size_on_disk(*paths: Path) -> tuple[int, int]:
