@@ -92,9 +92,8 @@ def _acquire(folder: UPath, claim: UPath) -> None:
         claim.unlink()
         for other in others:
             _outlast(other)
-        time.sleep(
-            random.uniform(0, 0.1)
-        )  # Two commands that began together must not stay in step.
+        # Two commands that began together must not stay in step.
+        time.sleep(random.uniform(0, 0.1))
 
 
 def _outlast(other: UPath) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 from upath import UPath
 
 from rvdask.errors import RvdaskError
@@ -135,6 +136,16 @@ class Catalogue:
 
     def count(self, shares: Collection[Share] = tuple(Share)) -> int:
         return sum(part.count(shares) for part in self.parts)
+
+    def rows(self, ids: NDArray[np.int64], columns: Sequence[str]) -> pd.DataFrame:
+        """The rows of those among these ascending ids that it has."""
+        parts = [
+            part
+            for part in self.parts
+            if np.searchsorted(ids, part.first_id) < np.searchsorted(ids, part.last_id, "right")
+        ]
+        tables = (part.read(columns=["source_id", *columns]) for part in parts or self.parts[:1])
+        return pd.concat((rows[rows["source_id"].isin(ids)] for rows in tables), ignore_index=True)
 
     def spans(self, shares: Collection[Share], size: int) -> list[Span]:
         """The stars of these shares in runs of `size`, wherever the parts happen to end."""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from rvdask.cli.options import cluster_options, config_layers, together
+from rvdask.cli.terminal import STARTS_AFRESH
 
 if TYPE_CHECKING:
     from rvdask.runfolder import RunFolder
@@ -56,6 +57,7 @@ common_options = together(
 def _run(stages: list[str], options: dict[str, Any], **keywords: Any) -> "RunFolder":
     from rvdask.pipeline import run_stages
 
+    click.get_current_context().meta[STARTS_AFRESH] = options["overwrite"]
     return run_stages(
         stages,
         options["out"],

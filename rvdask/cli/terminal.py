@@ -15,6 +15,8 @@ import click
 
 from rvdask.errors import RvdaskError
 
+# A key of click's `meta`: whether the same command would discard the work that this one has done.
+STARTS_AFRESH = "rvdask.starts_afresh"
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _CREDENTIALS = "Check the URL, the credentials and the endpoint, here and on every worker."
 _REMEDIES = {
@@ -44,13 +46,13 @@ class Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         received: list[int] = []
         try:
-            with _messages_shown(), _signals_interrupt(received):
+            with _messages_shown(), _signals_interrupt(ctx, received):
                 return super().invoke(ctx)
         except BaseException as error:
             # Code that is interrupted halfway can fail in any way as it unwinds.
             stopped = received or isinstance(error, KeyboardInterrupt)
             if stopped and not isinstance(error, RvdaskError):
-                _say_stopped()
+                _say_stopped(ctx)
                 ctx.exit(128 + (received[0] if received else signal.SIGINT))
             if (message := explain(error)) is None:
                 raise
@@ -90,8 +92,8 @@ def _write(message: str, *, label: str = "", colour: str = "") -> None:
         sys.stderr.write(text + "\n")
 
 
-def _say_stopped() -> None:
-    but = ", but without --overwrite," if "--overwrite" in sys.argv else ""
+def _say_stopped(ctx: click.Context) -> None:
+    but = ", but without --overwrite," if ctx.meta.get(STARTS_AFRESH) else ""
     _write(f"Stopped. Finished work is kept: run the same command again{but} to go on.")
 
 
@@ -118,11 +120,11 @@ def _messages_shown() -> Iterator[None]:
 
 
 @contextmanager
-def _signals_interrupt(received: list[int]) -> Iterator[None]:
+def _signals_interrupt(ctx: click.Context, received: list[int]) -> Iterator[None]:
     """The first signal unwinds the command. If that takes too long, or at the third, it is cut."""
 
     def cut() -> None:
-        _say_stopped()
+        _say_stopped(ctx)
         os._exit(128 + received[0])  # Local workers end by themselves when this process does.
 
     deadline = threading.Timer(45, cut)

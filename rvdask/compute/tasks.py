@@ -5,6 +5,7 @@ import logging
 import pickle
 import time
 import uuid
+import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -164,16 +165,19 @@ class _Flight:
             {"resources": {"GPU": 1}} if self.gpu else _prefer_cpus(self.workers)
         )
         keys: list[Any] = [(self.group, index, self.deaths[index]) for index in indices]
-        futures = self.client.map(
-            _do,
-            indices,
-            [dumps(self.pieces[index]) for index in indices],
-            work=self.work,
-            requirements=watch(self.client).requirements,
-            key=keys,
-            priority=priority,
-            **placement,
-        )
+        with warnings.catch_warnings():
+            # A caller's table must travel in its tasks: scattered, it would die with a worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = self.client.map(
+                _do,
+                indices,
+                [dumps(self.pieces[index]) for index in indices],
+                work=self.work,
+                requirements=watch(self.client).requirements,
+                key=keys,
+                priority=priority,
+                **placement,
+            )
         self.running.update(zip(indices, futures, strict=True))
 
     def _collect(self) -> Iterator[tuple[int, Any]]:

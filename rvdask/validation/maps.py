@@ -80,19 +80,6 @@ def draw_from_percentiles(percentiles: Array, uniform: Array) -> Array:
     return (weights * percentiles).sum(axis=1)
 
 
-def catalogue_rows(
-    catalogue: Catalogue, ids: NDArray[np.int64], columns: Sequence[str]
-) -> pd.DataFrame:
-    """The catalogue's rows of those among these ascending ids that it has."""
-    parts = [
-        part
-        for part in catalogue.parts
-        if np.searchsorted(ids, part.first_id) < np.searchsorted(ids, part.last_id, side="right")
-    ]
-    tables = (part.read(columns=["source_id", *columns]) for part in parts or catalogue.parts[:1])
-    return pd.concat((table[table["source_id"].isin(ids)] for table in tables), ignore_index=True)
-
-
 def _points(stars: pd.DataFrame, velocity: NDArray) -> pd.DataFrame:
     offset = (
         positions(stars["ra"], stars["dec"], stars["distance"]) - rotation_and_sun()[1][:, None]
@@ -130,7 +117,7 @@ def _widths(catalogue: Catalogue, shards: Shards, numbers: Sequence[int]) -> Arr
     for shard in numbers:
         stars = _missing(shards, shard, ["width"])
         ids = stars["source_id"].to_numpy()
-        stars = stars.merge(catalogue_rows(catalogue, ids, ["phot_g_mean_mag"]), on="source_id")
+        stars = stars.merge(catalogue.rows(ids, ["phot_g_mean_mag"]), on="source_id")
         magnitude, width = stars["phot_g_mean_mag"], stars["width"].clip(upper=WIDTH.edges[-2])
         counts += np.histogram2d(magnitude, width, [MAGNITUDE_EDGES, WIDTH.edges])[0]
     return counts

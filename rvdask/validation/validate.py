@@ -22,7 +22,6 @@ from rvdask.posteriors.shards import Shards
 from rvdask.runfolder import OUTPUTS, RunFolder
 from rvdask.seeds import keyed_rng
 from rvdask.storage import write_json
-from rvdask.validation.maps import catalogue_rows
 from rvdask.validation.measurements import MAX_SPEED_KM_S, link_ids, read_measurements
 from rvdask.validation.naive import equally_likely, naive_guess
 from rvdask.validation.page import Page
@@ -120,7 +119,7 @@ class _Matcher:
         card, fates = Scorecard(), Counter[str]()
         for shard, given in measured.sort_values("source_id").groupby("shard"):
             ids, columns = given["source_id"].to_numpy(), ["share", "distance", "phot_g_mean_mag"]
-            known = given.merge(catalogue_rows(self.catalogue, ids, columns), on="source_id")
+            known = given.merge(self.catalogue.rows(ids, columns), on="source_id")
             blind = known[known["share"] != Share.TRAINING]
             rows = self.shards.find(blind["source_id"].to_numpy())
             stars, rows = blind[rows >= 0], rows[rows >= 0]

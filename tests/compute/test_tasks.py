@@ -39,6 +39,11 @@ def test_pieces_that_look_like_tasks_arrive_unchanged(client):
     assert fan_out(client, "read", lambda piece: piece, pieces) == pieces
 
 
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_a_large_piece_travels_without_a_warning(client):
+    assert fan_out(client, "read", len, [bytes(20_000_000)]) == [20_000_000]
+
+
 def test_the_dashboard_name_is_the_plain_name(client):
     keys = fan_out(client, "list skipped", lambda _: get_worker().get_current_task(), [0])
     assert key_split(keys[0]) == "list skipped"
