@@ -85,7 +85,8 @@ class Bench:
         truth, error = test["radial_velocity"].to_numpy(), test["radial_velocity_error"].to_numpy()
         weights, means, sigmas = exact_posterior(mock[mock["source_id"].isin(test["source_id"])])
         densities = stats.norm.logpdf(truth[:, None], means, np.hypot(sigmas, error[:, None]))
-        limit = -special.logsumexp(densities, b=weights, axis=1)
+        with np.errstate(divide="ignore"):
+            limit = -special.logsumexp(densities + np.log(weights), axis=1)
         gap = -mixture_log_density(run, test) - limit
         print(
             f"\nMock, {run.result('train')['stars']:,} training and {len(test):,} test stars: the "

@@ -10,6 +10,7 @@ from botocore.exceptions import NoCredentialsError
 from click.testing import CliRunner
 
 from rvdask import RvdaskError
+from rvdask.cli import main
 from rvdask.cli.terminal import Commands
 from rvdask.compute.tasks import fan_out
 from tests.drills import runs
@@ -58,6 +59,23 @@ def test_a_mistake_on_a_worker_is_one_message(client, error, message):
     assert (result.exit_code, result.stdout) == (2, "")
     assert result.stderr.splitlines()[-1].startswith(f"Error: {message}")
     assert "Traceback" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("arguments", "interrupted", "told_to_drop_it"),
+    [
+        ("predict run --overwrite", "rvdask.pipeline.run_stages", True),
+        ("predict run", "rvdask.pipeline.run_stages", False),
+        ("export run a.csv --overwrite", "rvdask.posteriors.reader.open_posteriors", False),
+    ],
+)
+def test_only_a_stopped_stage_goes_on_without_overwrite(
+    monkeypatch, arguments, interrupted, told_to_drop_it
+):
+    monkeypatch.setattr(interrupted, lambda *_, **__: fail(KeyboardInterrupt))
+    result = CliRunner().invoke(main, arguments)
+    assert result.exit_code == 130
+    assert ("without --overwrite" in result.stderr) == told_to_drop_it
 
 
 def test_a_bug_keeps_its_traceback():
