@@ -7,7 +7,7 @@ as leanly as the method allows, so the ratios against it are not flattered.
 import torch
 from torch import Tensor
 
-from rvdask.models.bnn import BayesianNetwork
+from rvdask.models.bnn.network import BayesianNetwork
 
 
 def direct_draws(network: BayesianNetwork, inputs: Tensor, draws: int) -> Tensor:

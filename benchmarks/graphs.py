@@ -10,13 +10,13 @@ import time
 import tracemalloc
 
 from benchmarks.measure import SAMPLES, print_table
+from rvdask.catalogue.parts import Catalogue, Part, Share
 from rvdask.catalogue.prepare import PART_STARS
-from rvdask.catalogue.store import Catalogue, Part, Share
 from rvdask.compute.cluster import connect
 from rvdask.compute.tasks import fan_out
 from rvdask.config import load_settings
 from rvdask.posteriors.store import Store, stored_bytes
-from rvdask.storage import as_path
+from rvdask.runs.storage import as_path
 from rvdask.training.feed import plan_feeds
 from rvdask.training.schedule import Budget
 

@@ -23,14 +23,14 @@ from benchmarks.measure import (
     rates,
 )
 from rvdask.config import load_settings
-from rvdask.models.bnn import BayesianNetwork
+from rvdask.models.bnn.draws import GROUPS, GroupedSampler
+from rvdask.models.bnn.kernel import kernel_loss
+from rvdask.models.bnn.network import BayesianNetwork
+from rvdask.models.encoding import Encoding
 from rvdask.models.extent import Extent
-from rvdask.models.inputs import Encoding
-from rvdask.models.kernel import kernel_loss
 from rvdask.models.model import Description
 from rvdask.models.noise import NoisePool
-from rvdask.models.samplers import GROUPS, GroupedSampler
-from rvdask.training.trainer import Trainer
+from rvdask.training.descent import Trainer
 
 FLOPS_A_DRAW = 2 * sum(a * b for a, b in pairwise(PAPER_SIZES))
 

@@ -18,17 +18,17 @@ from scipy import special, stats
 
 from benchmarks.measure import print_table
 from rvdask.astrometry.draws import ErrorModel
-from rvdask.catalogue.mock import exact_posterior, mock_stars
-from rvdask.catalogue.store import Catalogue, Share
+from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.compute.cluster import connect
 from rvdask.config import load_settings
+from rvdask.mock import exact_posterior, mock_stars
 from rvdask.models.model import Model
 from rvdask.pipeline import run_stages
-from rvdask.posteriors.sampling import draw_posteriors
 from rvdask.posteriors.store import Flag
-from rvdask.runfolder import RunFolder
-from rvdask.storage import read_json
-from rvdask.validation.metrics import score_stars
+from rvdask.prediction.partition import draw_posteriors
+from rvdask.runs.folder import RunFolder
+from rvdask.runs.storage import read_json
+from rvdask.validation.scores import score_stars
 
 MIXTURE = {"model": {"kind": "mixture"}}
 SCORED = 20_000
@@ -157,7 +157,7 @@ def print_precisions(run: RunFolder) -> None:
             np.random.default_rng(0),
         )
         # The fused layer would put the same random numbers on other weights.
-        with patch("rvdask.models.layers.FusedLayer", side_effect=RuntimeError):
+        with patch("rvdask.models.bnn.layers.FusedLayer", side_effect=RuntimeError):
             samples = draw_posteriors(stars, run.model, settings, rng).samples
         found[precision] = np.percentile(samples, levels, axis=1)
         scored = score_stars(samples, stars["radial_velocity"], 0.0, rng)

@@ -16,15 +16,15 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 from astropy.table import Table
 
-from rvdask.catalogue.inputs import resolve_inputs
+from rvdask.catalogue.pieces import Piece, Request, plan_pieces
 from rvdask.catalogue.prepare import prepare
-from rvdask.catalogue.reading import Piece, Request, plan_pieces
-from rvdask.catalogue.stars import OPTIONAL, REQUIRED, UNCERTAINTIES
+from rvdask.catalogue.screening import OPTIONAL, REQUIRED, UNCERTAINTIES
+from rvdask.catalogue.sources import resolve_inputs
 from rvdask.compute.cluster import connect
 from rvdask.compute.tasks import fan_out
 from rvdask.config import CatalogueSettings, load_settings
-from rvdask.runfolder import RunFolder
-from rvdask.storage import as_path
+from rvdask.runs.folder import RunFolder
+from rvdask.runs.storage import as_path
 
 FILE_ROWS = 1_000_000
 

@@ -75,6 +75,11 @@ class InputSettings(Section):
         return tuple(dict.fromkeys(self.extra + magnitude))
 
 
+def further_column(name: str) -> str:
+    """The catalogue's name for a user's further input."""
+    return f"input_{name}"
+
+
 class ModelSettings(Section):
     kind: Literal["bnn", "mixture"] = "bnn"
     weights: Annotated[str | None, BeforeValidator(_path_as_text)] = None

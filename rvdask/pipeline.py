@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 from distributed import Client
 from upath import UPath
 
-from rvdask.catalogue.inputs import fingerprints, resolve_inputs
+from rvdask.catalogue.sources import fingerprints, resolve_inputs
 from rvdask.compute.cluster import connect
-from rvdask.compute.space import full_disk_explained
 from rvdask.config import Config, Settings, load_settings
 from rvdask.errors import RvdaskError
-from rvdask.lock import hold
-from rvdask.runfolder import NEEDS, STAGES, RunFolder
-from rvdask.storage import Location, as_path, read_json
+from rvdask.runs.folder import NEEDS, STAGES, RunFolder
+from rvdask.runs.lock import hold
+from rvdask.runs.space import full_disk_explained
+from rvdask.runs.storage import Location, as_path, read_json
 
 if TYPE_CHECKING:
     from rvdask.models.model import Model
@@ -177,11 +177,11 @@ def _do(
 
         return prepare(client, folder, sources, tables)
     if stage == "report":
-        from rvdask.validation.report import report
+        from rvdask.report.run_report import report
 
         return report(client, folder)
     from rvdask.compute.devices import choose_precision
-    from rvdask.posteriors.predict import predict
+    from rvdask.prediction.predict import predict
     from rvdask.training.train import adopt, train
     from rvdask.validation.evaluate import evaluate
 

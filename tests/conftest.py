@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -48,8 +49,36 @@ TINY = {"bnn": {"layers": 2, "width": 16, "steps": 300, "draws": 16}}
 def finished_run(client, tmp_path_factory):
     """A small mock, through every stage. Tests that change it work on a copy."""
     import rvdask
-    from rvdask.catalogue.mock import mock_stars
+    from rvdask.mock import mock_stars
 
     out = tmp_path_factory.mktemp("finished") / "run"
     rvdask.run(mock_stars(20_000), out, config=TINY, client=client)
     return out
+
+
+@pytest.fixture(scope="module")
+def browse():
+    """Opens a page in headless Chromium, and fails on anything broken or fetched."""
+    playwright = pytest.importorskip("playwright.sync_api")
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs chromium on PATH")
+    quiet = ("background-networking", "component-update", "sync", "quic", "gpu")
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(
+            executable_path=chromium, args=["--no-first-run", *(f"--disable-{q}" for q in quiet)]
+        )
+
+        def browse(path):
+            page, trouble, requests = browser.new_page(), [], []
+            page.on("console", lambda message: trouble.append(message.text))
+            page.on("pageerror", trouble.append)
+            page.on("request", lambda request: requests.append(request.url))
+            page.goto(path.as_uri(), timeout=120_000)
+            assert not trouble
+            assert len([url for url in requests if not url.startswith("data:")]) == 1
+            assert page.evaluate("[...document.images].every(i => i.naturalWidth > 300 && i.alt)")
+            assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+            return page
+
+        yield browse
+        browser.close()

@@ -5,10 +5,10 @@ import pandas as pd
 import torch
 
 from rvdask.astrometry.distances import DistanceSource
-from rvdask.catalogue.store import SCHEMA
-from rvdask.models.bnn import BayesianNetwork
+from rvdask.catalogue.parts import SCHEMA
+from rvdask.models.bnn.network import BayesianNetwork
+from rvdask.models.encoding import Encoding
 from rvdask.models.extent import CELLS, Extent
-from rvdask.models.inputs import Encoding
 from rvdask.models.model import Description, Model
 
 PAPER = Encoding((-8.0, 0.0, 0.0, 0.0, 0.0), (1.5, 1.5, 0.4, 15.0, 15.0), 40.0)

@@ -10,11 +10,11 @@ from click.testing import CliRunner
 
 import rvdask
 from rvdask import RvdaskError
-from rvdask.catalogue.mock import mock_stars
 from rvdask.cli import main
+from rvdask.mock import mock_stars
 from rvdask.pipeline import run_stages
 from rvdask.posteriors.verify import verify
-from rvdask.runfolder import RunFolder
+from rvdask.runs.folder import RunFolder
 from tests.conftest import TINY
 
 

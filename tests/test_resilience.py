@@ -10,12 +10,12 @@ from distributed import WorkerPlugin
 from tornado.ioloop import PeriodicCallback
 
 from rvdask import RvdaskError
-from rvdask.catalogue.mock import mock_stars
 from rvdask.compute.cluster import connect
 from rvdask.config import load_settings
-from rvdask.lock import hold
+from rvdask.mock import mock_stars
 from rvdask.pipeline import run_stages
-from rvdask.storage import as_path
+from rvdask.runs.lock import hold
+from rvdask.runs.storage import as_path
 from tests.drills.runs import digests
 
 STAGES = ("prepare", "train", "predict")

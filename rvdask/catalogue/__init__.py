@@ -1,1 +1,1 @@
-"""From users' files, the archives or a mock Galaxy to the prepared catalogue."""
+"""From named columns to the sorted catalogue."""

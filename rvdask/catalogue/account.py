@@ -5,9 +5,9 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from rvdask.catalogue.reading import Plan
-from rvdask.catalogue.stars import CUTS, ESTIMATES, UNCERTAINTIES
-from rvdask.catalogue.store import Share
+from rvdask.catalogue.parts import Share
+from rvdask.catalogue.pieces import Plan
+from rvdask.catalogue.screening import CUTS, ESTIMATES, UNCERTAINTIES
 from rvdask.config import Settings
 
 log = logging.getLogger(__name__)

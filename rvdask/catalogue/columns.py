@@ -134,9 +134,10 @@ def match_columns(
     return found, notices
 
 
-def is_known(name: str) -> bool:
-    """Whether a name is one that rvdask recognises; a header row is found by these."""
-    return _split_label(name, "")[0].lower() in _ALL_NAMES
+def is_known(settings: CatalogueSettings, name: str) -> bool:
+    """Whether a name is one that rvdask recognises or the user gave; a header is found by these."""
+    own = {given.lower() for given in settings.columns.values()}
+    return _split_label(name, "")[0].lower() in _ALL_NAMES or name.strip().lower() in own
 
 
 def _aliases(role: str) -> list[str]:

@@ -8,7 +8,7 @@ import pyarrow as pa
 from upath import UPath
 
 from rvdask.errors import RvdaskError
-from rvdask.storage import TEMPORARY, parquet_bytes, read_json, write_bytes, write_json
+from rvdask.runs.storage import TEMPORARY, parquet_bytes, read_json, write_bytes, write_json
 
 UNFINISHED = "UNFINISHED"
 RECIPE = "_recipe.json"

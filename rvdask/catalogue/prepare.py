@@ -10,17 +10,17 @@ from distributed import Client
 
 from rvdask.catalogue import account, skipped
 from rvdask.catalogue.columns import KNOWN
-from rvdask.catalogue.inputs import Source
-from rvdask.catalogue.preparation import Preparation, Receipt
-from rvdask.catalogue.reading import Plan, plan_sources
+from rvdask.catalogue.part_writer import Preparation, Receipt
+from rvdask.catalogue.parts import INDEX
+from rvdask.catalogue.pieces import Plan, plan_sources
+from rvdask.catalogue.screening import DISTANCE_COLUMNS, ESTIMATES, OPTIONAL, REQUIRED
 from rvdask.catalogue.sorting import narrow, stretches
-from rvdask.catalogue.stars import DISTANCE_COLUMNS, ESTIMATES, OPTIONAL, REQUIRED
-from rvdask.catalogue.store import INDEX
+from rvdask.catalogue.sources import Source
 from rvdask.compute.tasks import fan_out
 from rvdask.config import Settings
 from rvdask.errors import RvdaskError
-from rvdask.runfolder import RunFolder
-from rvdask.storage import write_json
+from rvdask.runs.folder import RunFolder
+from rvdask.runs.storage import write_json
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from upath import UPath
 
 from rvdask.compute.tasks import fan_out
-from rvdask.storage import parquet_bytes, read_parquet, write_bytes
+from rvdask.runs.storage import parquet_bytes, read_parquet, write_bytes
 
 FILE_ROWS = 2_000_000
 SCHEMA = pa.schema(

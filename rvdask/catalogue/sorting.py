@@ -16,9 +16,9 @@ import pyarrow as pa
 from distributed import Client
 from upath import UPath
 
-from rvdask.catalogue.readers.layout import File
 from rvdask.compute.tasks import fan_out
-from rvdask.storage import remove, write_bytes
+from rvdask.runs.storage import remove, write_bytes
+from rvdask.tables.layout import File
 
 BATCH_ROWS = 4096
 RUN_ROWS = 500_000

@@ -14,10 +14,10 @@ from rvdask.cli.options import cluster_options, config_layers
 @cluster_options
 def mock(count: int, out: str, **options: Any) -> None:
     """Make a mock Galaxy whose true velocities are known."""
-    from rvdask.catalogue.mock import write_mock
     from rvdask.compute.cluster import connect
     from rvdask.config import load_settings
-    from rvdask.storage import as_path
+    from rvdask.mock import write_mock
+    from rvdask.runs.storage import as_path
 
     settings, folder = load_settings(*config_layers(options)), as_path(out)
     with connect(settings, folder=folder) as client:
@@ -48,7 +48,7 @@ def fetch(name: str, out: str | None, dry_run: bool, **options: Any) -> None:
 
     For edr3, an AIP token is read from GAIA_AIP_TOKEN, if that is set.
     """
-    from rvdask.catalogue.fetch.queries import make_query
+    from rvdask.archives.queries import make_query
 
     query = make_query(name, **options)
     if dry_run:
@@ -59,8 +59,8 @@ def fetch(name: str, out: str | None, dry_run: bool, **options: Any) -> None:
     if not out:
         raise click.UsageError("Give --out DIR, or --dry-run to see the query.")
 
-    from rvdask.catalogue.fetch.download import download
-    from rvdask.storage import as_path
+    from rvdask.archives.download import download
+    from rvdask.runs.storage import as_path
 
     folder = as_path(out)
     click.echo(f"{download(query, folder):,} stars are in {folder}")

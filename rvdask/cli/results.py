@@ -11,7 +11,7 @@ from rvdask.cli.options import cluster_options, config_layers
 from rvdask.errors import RvdaskError
 
 if TYPE_CHECKING:
-    from rvdask.runfolder import RunFolder
+    from rvdask.runs.folder import RunFolder
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, 
 @json_option
 def info(run: str, as_json: bool) -> None:
     """Say what a run folder holds, and how far it got."""
-    from rvdask.runfolder import STAGES, RunFolder
+    from rvdask.runs.folder import STAGES, RunFolder
 
     folder = RunFolder.open(run)
     stages = {stage: _stage_facts(folder, stage) for stage in STAGES}
@@ -47,7 +47,7 @@ def info(run: str, as_json: bool) -> None:
 
 
 def _stage_facts(run: "RunFolder", stage: str) -> dict[str, Any]:
-    from rvdask.runfolder import OUTPUTS
+    from rvdask.runs.folder import OUTPUTS
 
     entry, done = run.record["stages"].get(stage, {}), run.finished(stage)
     expected = OUTPUTS[stage] if done else ()
@@ -63,7 +63,7 @@ def _stage_facts(run: "RunFolder", stage: str) -> dict[str, Any]:
 
 
 def _summary(run: "RunFolder", stage: str) -> str:
-    from rvdask.storage import read_json
+    from rvdask.runs.storage import read_json
     from rvdask.validation.verdict import score_line
 
     result = run.result(stage)
@@ -111,12 +111,13 @@ def validate(
 
     MEASURED are files, folders or patterns with a source_id and a velocity, and at best its error.
     """
-    from rvdask.catalogue.inputs import resolve_inputs
+    from rvdask.catalogue.sources import resolve_inputs
     from rvdask.compute.cluster import connect
     from rvdask.config import load_settings
-    from rvdask.runfolder import RunFolder
-    from rvdask.storage import as_path
-    from rvdask.validation import validate as blind
+    from rvdask.report.blind_test_report import write_blind_test
+    from rvdask.runs.folder import RunFolder
+    from rvdask.runs.storage import as_path
+    from rvdask.validation import blind_test as blind
     from rvdask.validation.verdict import score_line
 
     if link_ids and not link:
@@ -126,15 +127,15 @@ def validate(
     target = blind.output_folder(folder, as_path(out) if out else None)
     sources, links = resolve_inputs(measured), resolve_inputs(link)
     with connect(settings, folder=folder.path) as client:
-        metrics = blind.validate(
+        metrics, card = blind.validate(
             client,
             folder,
             sources,
-            target,
             columns=settings.catalogue,
             link=links,
             link_names=link_ids,
         )
+    write_blind_test(target, folder, card, metrics)
     log.info("Wrote %s", target / "validation.html")
     if as_json:
         click.echo(json.dumps(metrics, indent=1))
@@ -163,7 +164,7 @@ def export(
     """Write the percentiles to FILE: .fits, .vot, .ecsv or .csv."""
     from rvdask.posteriors import export as writing
     from rvdask.posteriors.reader import open_posteriors
-    from rvdask.storage import as_path
+    from rvdask.runs.storage import as_path
 
     stars, path = open_posteriors(run), as_path(file)
     writing.check_target(path, overwrite=overwrite)

@@ -8,7 +8,7 @@ from rvdask.cli.options import cluster_options, config_layers, together
 from rvdask.cli.terminal import STARTS_AFRESH
 
 if TYPE_CHECKING:
-    from rvdask.runfolder import RunFolder
+    from rvdask.runs.folder import RunFolder
 
 DEMO_STARS = 60_000
 
@@ -70,7 +70,7 @@ def _run(stages: list[str], options: dict[str, Any], **keywords: Any) -> "RunFol
 
 
 def _run_all(options: dict[str, Any], **keywords: Any) -> None:
-    from rvdask.runfolder import STAGES
+    from rvdask.runs.folder import STAGES
 
     folder = _run(list(STAGES), options, **keywords)
     click.echo(
@@ -86,7 +86,7 @@ def _run_all(options: dict[str, Any], **keywords: Any) -> None:
 @together(model_option, samples_option, common_options)
 def demo(**options: Any) -> None:
     """Take a mock Galaxy through every stage."""
-    from rvdask.catalogue.mock import mock_stars
+    from rvdask.mock import mock_stars
 
     _run_all(options | {"inputs": mock_stars(DEMO_STARS)})
 
@@ -139,7 +139,7 @@ def report(**options: Any) -> None:
 def verify(out: str) -> None:
     """Check every byte of the posteriors."""
     from rvdask.posteriors.verify import verify
-    from rvdask.runfolder import RunFolder
+    from rvdask.runs.folder import RunFolder
 
     click.echo(verify(RunFolder.open(out)))
 

@@ -30,7 +30,7 @@ from rvdask.compute.workers import (
     watch,
 )
 from rvdask.errors import RvdaskError
-from rvdask.storage import read_json, write_json
+from rvdask.runs.storage import read_json, write_json
 
 log = logging.getLogger(__name__)
 

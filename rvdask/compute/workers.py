@@ -20,8 +20,8 @@ from upath import UPath
 import rvdask
 from rvdask.compute.progress import duration, say
 from rvdask.errors import RvdaskError
-from rvdask.lock import own_claim
-from rvdask.storage import TEMPORARY, write_bytes
+from rvdask.runs.lock import own_claim
+from rvdask.runs.storage import TEMPORARY, write_bytes
 
 log = logging.getLogger(__name__)
 

@@ -12,11 +12,11 @@ from upath import UPath
 
 from rvdask.astrometry.frame import FRAME
 from rvdask.errors import RvdaskError
-from rvdask.models.bnn import BayesianNetwork
+from rvdask.models.bnn.network import BayesianNetwork
+from rvdask.models.encoding import Encoding
 from rvdask.models.extent import Extent
-from rvdask.models.inputs import Encoding
-from rvdask.models.mixture import MixtureNetwork
-from rvdask.storage import read_json, write_bytes, write_json
+from rvdask.models.mixture.network import MixtureNetwork
+from rvdask.runs.storage import read_json, write_bytes, write_json
 
 FORMAT_VERSION = 1
 Network = BayesianNetwork | MixtureNetwork

@@ -9,11 +9,11 @@ import torch
 from upath import UPath
 
 from rvdask.errors import RvdaskError
-from rvdask.models.bnn import BayesianNetwork
+from rvdask.models.bnn.network import BayesianNetwork
+from rvdask.models.encoding import Encoding
 from rvdask.models.extent import CELLS, Extent
-from rvdask.models.inputs import Encoding
 from rvdask.models.model import Description, Model, Network
-from rvdask.storage import as_path
+from rvdask.runs.storage import as_path
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""Predicting, storing, reading and exporting posteriors."""
+"""The stored format of posteriors, and all that reads it. No torch."""

@@ -21,7 +21,7 @@ from upath import UPath
 from rvdask.errors import RvdaskError
 from rvdask.posteriors.reader import Posteriors
 from rvdask.posteriors.store import COLUMNS
-from rvdask.storage import TEMPORARY, is_local
+from rvdask.runs.storage import TEMPORARY, is_local
 
 Writer = Callable[[BinaryIO, Table, Iterable[pd.DataFrame], int], None]
 

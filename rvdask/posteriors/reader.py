@@ -14,8 +14,8 @@ from rvdask.posteriors import density, kinematics
 from rvdask.posteriors.conditions import holds
 from rvdask.posteriors.shards import Integers, LazyRows, Shards
 from rvdask.posteriors.store import COLUMNS
-from rvdask.runfolder import RunFolder
-from rvdask.storage import Location
+from rvdask.runs.folder import RunFolder
+from rvdask.runs.storage import Location
 
 if TYPE_CHECKING:
     import dask.dataframe as dd

@@ -15,7 +15,7 @@ from zarr.storage import FsspecStore, LocalStore
 
 from rvdask.errors import RvdaskError
 from rvdask.posteriors.store import Store
-from rvdask.storage import is_local, read_parquet
+from rvdask.runs.storage import is_local, read_parquet
 
 Integers = NDArray[np.int64]
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from upath import UPath
 from zarr.codecs import BloscCodec
 
-from rvdask.storage import parquet_bytes, read_json, remove, write_bytes, write_json
+from rvdask.runs.storage import parquet_bytes, read_json, remove, write_bytes, write_json
 
 
 class Flag(IntFlag):

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from rvdask.errors import RvdaskError
 from rvdask.posteriors.store import Shard, Store
-from rvdask.runfolder import RunFolder
-from rvdask.storage import remove, write_json
+from rvdask.runs.folder import RunFolder
+from rvdask.runs.storage import remove, write_json
 
 log = logging.getLogger(__name__)
 

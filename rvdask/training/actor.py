@@ -14,10 +14,10 @@ from upath import UPath
 
 from rvdask.compute.devices import worker_device
 from rvdask.config import Settings
+from rvdask.models.bnn.gradient import Map
 from rvdask.models.model import Description
-from rvdask.storage import write_bytes
-from rvdask.training.gradient import Map
-from rvdask.training.trainer import Position, Rows, Trainer, read_checkpoint
+from rvdask.runs.storage import write_bytes
+from rvdask.training.descent import Position, Rows, Trainer, read_checkpoint
 
 VALIDATION = -1  # The "epoch" under which held-out stars are sent.
 _ABANDONED_SECONDS = 120

@@ -10,12 +10,12 @@ from distributed import Actor, get_worker
 from distributed.utils import thread_state
 
 from rvdask.astrometry.draws import ErrorModel
-from rvdask.catalogue.store import Catalogue, Part, Share
-from rvdask.models.inputs import further_columns
+from rvdask.catalogue.parts import Catalogue, Part, Share
+from rvdask.models.encoding import further_columns
 from rvdask.models.noise import torch_generator
-from rvdask.seeds import hash_fraction, keyed_rng
+from rvdask.runs.seeds import hash_fraction, keyed_rng
 from rvdask.training.actor import VALIDATION, Job, TrainingActor
-from rvdask.training.trainer import Rows
+from rvdask.training.descent import Rows
 
 CALL_SECONDS = 60
 _FEED_STARS = 250_000

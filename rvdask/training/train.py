@@ -10,15 +10,15 @@ import pandas as pd
 import torch
 from distributed import Client
 
-from rvdask.catalogue.store import Catalogue, Share
+from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.compute.progress import Progress
 from rvdask.compute.tasks import gpu_workers, on_worker, spread
 from rvdask.config import Settings
 from rvdask.errors import RvdaskError
+from rvdask.models.encoding import Encoding, Further, further_columns
 from rvdask.models.extent import Extent
-from rvdask.models.inputs import Encoding, Further, further_columns
 from rvdask.models.model import Description, Model
-from rvdask.runfolder import RunFolder
+from rvdask.runs.folder import RunFolder
 from rvdask.training.actor import Job
 from rvdask.training.feed import Feed, Order, plan_feeds, sample
 from rvdask.training.schedule import Budget

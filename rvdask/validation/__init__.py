@@ -1,1 +1,1 @@
-"""Scores, figures and the report."""
+"""Scores, verdicts and the blind test."""

@@ -12,12 +12,12 @@ from distributed import Client
 from numpy.typing import NDArray
 from upath import UPath
 
-from rvdask.catalogue.store import Catalogue, Part, Share, Span
+from rvdask.catalogue.parts import Catalogue, Part, Share, Span
 from rvdask.compute.tasks import fan_out, on_worker, spread
 from rvdask.config import Settings
-from rvdask.runfolder import RunFolder
-from rvdask.seeds import hash_fraction, keyed_rng
-from rvdask.storage import write_json
+from rvdask.runs.folder import RunFolder
+from rvdask.runs.seeds import hash_fraction, keyed_rng
+from rvdask.runs.storage import write_json
 from rvdask.validation.naive import batches, naive_guess
 from rvdask.validation.scorecard import (
     EXTRAPOLATION_EDGES,
@@ -127,7 +127,7 @@ class _Scorer:
     def _draw(
         self, stars: pd.DataFrame, rng: np.random.Generator
     ) -> Iterator[tuple[pd.DataFrame, Any]]:
-        from rvdask.posteriors.sampling import draw_posteriors  # Only workers need torch.
+        from rvdask.prediction.partition import draw_posteriors  # Only workers need torch.
 
         for start in range(0, len(stars), self.block_stars):
             block = stars.iloc[start : start + self.block_stars].reset_index(drop=True)
@@ -154,7 +154,7 @@ def _count_subsets(parts: Sequence[Part]) -> NDArray[np.int64]:
 def _draw_examples(
     model: UPath, settings: Settings, ids: NDArray[np.int64], parts: Sequence[Part], out: UPath
 ) -> None:
-    from rvdask.posteriors.sampling import draw_posteriors
+    from rvdask.prediction.partition import draw_posteriors
 
     tables = (part.read([Share.TEST]) for part in parts)
     stars = pd.concat((table[table["source_id"].isin(ids)] for table in tables), ignore_index=True)

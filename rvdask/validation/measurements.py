@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from distributed import Client
 
-from rvdask.catalogue.inputs import Source
-from rvdask.catalogue.reading import Piece, plan_pieces
+from rvdask.catalogue.pieces import Piece, plan_pieces
+from rvdask.catalogue.sources import Source
 from rvdask.compute.tasks import spread
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError
-from rvdask.seeds import hash_fraction
+from rvdask.runs.seeds import hash_fraction
 
 # Faster than any star known; such a value is a placeholder, or is in m/s.
 MAX_SPEED_KM_S = 5000

@@ -8,7 +8,7 @@ import numpy as np
 from distributed import Client
 from numpy.typing import NDArray
 
-from rvdask.catalogue.store import Catalogue, Part, Share
+from rvdask.catalogue.parts import Catalogue, Part, Share
 from rvdask.compute.tasks import spread
 from rvdask.validation.tally import VELOCITY, Array
 

@@ -13,9 +13,9 @@ from upath import UPath
 
 from rvdask.errors import RvdaskError
 from rvdask.posteriors.store import Flag
-from rvdask.seeds import hash_fraction
-from rvdask.storage import write_bytes
-from rvdask.validation.metrics import score_stars
+from rvdask.runs.seeds import hash_fraction
+from rvdask.runs.storage import write_bytes
+from rvdask.validation.scores import score_stars
 from rvdask.validation.tally import Tally, add, summarise, tally
 
 KEPT_STARS = 2500

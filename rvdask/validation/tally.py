@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from rvdask.validation import metrics
+from rvdask.validation import scores as metrics
 
 Array = NDArray[np.float64]
 

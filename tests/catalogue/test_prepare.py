@@ -10,12 +10,12 @@ from astropy.utils.masked import Masked
 
 from rvdask.astrometry.distances import DistanceSource
 from rvdask.catalogue import prepare, skipped
-from rvdask.catalogue.inputs import resolve_inputs
-from rvdask.catalogue.reading import plan_pieces
-from rvdask.catalogue.store import Share
+from rvdask.catalogue.parts import Share
+from rvdask.catalogue.pieces import plan_pieces
+from rvdask.catalogue.sources import resolve_inputs
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError
-from tests.catalogue.stars import Prepared, made_up
+from tests.catalogue.made_up import Prepared, made_up
 
 NAN = np.nan
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from rvdask.errors import RvdaskError
-from tests.catalogue.stars import Prepared, made_up, read
+from tests.catalogue.made_up import Prepared, made_up, read
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ import numpy as np
 import pyarrow as pa
 
 from rvdask.catalogue import sorting
-from rvdask.storage import as_path
+from rvdask.runs.storage import as_path
 
 
 def ids_in(stretch, work):

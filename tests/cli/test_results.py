@@ -5,7 +5,7 @@ import pandas as pd
 from click.testing import CliRunner
 
 from rvdask.cli import main
-from rvdask.runfolder import RunFolder
+from rvdask.runs.folder import RunFolder
 
 
 def info(*arguments):

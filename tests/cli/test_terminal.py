@@ -21,8 +21,8 @@ from rvdask.cli.terminal import Commands
 from rvdask.compute.cluster import connect
 from rvdask.compute.tasks import fan_out
 from rvdask.config import load_settings
-from rvdask.lock import hold
-from rvdask.storage import as_path
+from rvdask.runs.lock import hold
+from rvdask.runs.storage import as_path
 
 def work(piece):
     pathlib.Path("began").touch()

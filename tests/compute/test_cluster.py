@@ -11,8 +11,8 @@ from rvdask.compute import workers
 from rvdask.compute.cluster import connect
 from rvdask.compute.tasks import fan_out
 from rvdask.config import load_settings
-from rvdask.lock import claims, hold
-from rvdask.storage import as_path
+from rvdask.runs.lock import claims, hold
+from rvdask.runs.storage import as_path
 from tests.drills import runs
 
 HOSTS = runs.REPOSITORY / "cluster" / "hosts.sh"

@@ -14,7 +14,7 @@ from rvdask.compute import tasks
 from rvdask.compute.cluster import connect
 from rvdask.compute.tasks import fan_out, gpu_workers, on_worker
 from rvdask.config import load_settings
-from rvdask.storage import as_path
+from rvdask.runs.storage import as_path
 from tests.drills.runs import until
 
 

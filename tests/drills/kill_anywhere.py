@@ -10,7 +10,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
-from rvdask.runfolder import STAGES
+from rvdask.runs.folder import STAGES
 from tests.drills import runs
 
 KILLS = 20

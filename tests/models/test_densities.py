@@ -7,9 +7,9 @@ from scipy import stats
 
 from rvdask.astrometry.draws import ErrorModel
 from rvdask.astrometry.frame import galactocentric
-from rvdask.models.inputs import kinematic_inputs
-from rvdask.models.kernel import add_kernel_noise, kernel_loss
-from rvdask.models.mixture import Mixture
+from rvdask.models.bnn.kernel import add_kernel_noise, kernel_loss
+from rvdask.models.encoding import kinematic_inputs
+from rvdask.models.mixture.network import Mixture
 from tests.stars import rows
 
 

@@ -7,7 +7,7 @@ import torch
 from rvdask import RvdaskError
 from rvdask.models.model import Model
 from rvdask.models.pretrained import BUNDLED, load_weights
-from rvdask.storage import as_path
+from rvdask.runs.storage import as_path
 from tests.stars import model, network, rows
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from rvdask.config import Settings
 from rvdask.posteriors.store import Store
-from rvdask.runfolder import RunFolder
+from rvdask.runs.folder import RunFolder
 
 CHUNK, SHARD = 64, 256
 

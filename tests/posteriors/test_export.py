@@ -6,7 +6,7 @@ from astropy.table import Table
 from click.testing import CliRunner
 
 from rvdask.cli import main
-from rvdask.storage import as_path
+from rvdask.runs.storage import as_path
 from tests.posteriors.handmade import random_stars, write_posteriors
 
 FORMATS = ["fits", "vot", "ecsv", "csv"]

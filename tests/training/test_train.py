@@ -8,7 +8,7 @@ from distributed.diagnostics.plugin import SchedulerPlugin
 from scipy import stats
 
 from rvdask import RvdaskError, open_posteriors
-from rvdask.catalogue.mock import mock_stars
+from rvdask.mock import mock_stars
 from rvdask.pipeline import run_stages
 from rvdask.posteriors.store import Flag
 from tests.conftest import TINY

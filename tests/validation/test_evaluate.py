@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rvdask.catalogue.store import Share
-from rvdask.runfolder import RunFolder
+from rvdask.catalogue.parts import Share
+from rvdask.runs.folder import RunFolder
 from rvdask.validation import evaluate as stage
 from rvdask.validation.scorecard import load_arrays
 

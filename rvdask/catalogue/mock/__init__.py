@@ -1,6 +1,0 @@
-"""A mock Galaxy, observed as Gaia and StarHorse would, whose exact posterior is known."""
-
-from rvdask.catalogue.mock.files import mock_stars, write_mock
-from rvdask.catalogue.mock.posterior import exact_posterior
-
-__all__ = ["exact_posterior", "mock_stars", "write_mock"]

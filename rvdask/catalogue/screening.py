@@ -1,0 +1,225 @@
+"""What makes a row a usable star, which distance it gets, and what it is used for."""
+
+from collections import Counter
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from rvdask.astrometry.distances import MIN_SIGNAL_TO_NOISE, DistanceSource, from_parallax
+from rvdask.catalogue.parts import CORRELATIONS, ERRORS, SCHEMA, Share
+from rvdask.config import Settings, further_column
+from rvdask.errors import RvdaskError
+from rvdask.runs.seeds import hash_fraction
+
+Mask = NDArray[np.bool_]
+
+REQUIRED = ("source_id", "ra", "dec", "pmra", "pmdec")
+UNCERTAINTIES = (*ERRORS, *CORRELATIONS, "parallax_error", "radial_velocity_error")
+OPTIONAL = (
+    "parallax",
+    "radial_velocity",
+    *UNCERTAINTIES,
+    "true_radial_velocity",
+    "phot_g_mean_mag",
+)
+# Best first: the 16th, 50th and 84th percentiles, and their unit in kpc.
+ESTIMATES = {
+    DistanceSource.STARHORSE: (("dist16", "dist50", "dist84"), 1.0),
+    DistanceSource.PHOTOGEOMETRIC: (("r_lo_photogeo", "r_med_photogeo", "r_hi_photogeo"), 1e-3),
+    DistanceSource.GEOMETRIC: (("r_lo_geo", "r_med_geo", "r_hi_geo"), 1e-3),
+}
+DISTANCE_COLUMNS = tuple(name for names, _ in ESTIMATES.values() for name in names)
+CUTS = {
+    "radial_velocity_error": ("radial_velocity_error",),
+    "proper_motion_error": ("pmra_error", "pmdec_error"),
+    "distance_error": ("distance_error",),
+}
+# Far beyond any star, and within single precision.
+POSSIBLE = {
+    "ra": (-180.0, 360.0),
+    "dec": (-90.0, 90.0),
+    "pmra": (-1e5, 1e5),
+    "pmdec": (-1e5, 1e5),
+    "parallax": (-1e4, 1e4),
+    "radial_velocity": (-5e3, 5e3),
+    "phot_g_mean_mag": (-1e30, 1e30),
+    **dict.fromkeys((*ERRORS, "parallax_error", "radial_velocity_error"), (0.0, 1e15)),
+    **dict.fromkeys(CORRELATIONS, (-1.0, 1.0)),
+}
+MOCK_FAINTEST, MOCK_TEMPERATURES = 13.0, (3550.0, 6900.0)
+
+
+def best_estimates(rows: pd.DataFrame) -> tuple[pd.DataFrame, Mask]:
+    """Each row's id and best tabulated distance (NaN if none), and where that is impossible."""
+    distance, error = np.full((2, len(rows)), np.nan)
+    source = np.full(len(rows), DistanceSource.PARALLAX, np.int8)
+    for kind, (names, to_kpc) in ESTIMATES.items():
+        if names[1] in rows:
+            low, middle, high = (rows[name].to_numpy() for name in names)
+            use = np.isnan(distance) & ~np.isnan(middle)
+            distance[use], source[use] = middle[use] * to_kpc, kind
+            with np.errstate(invalid="ignore"):
+                error[use] = (high[use] - low[use]) / 2 * to_kpc
+    impossible = (distance <= 0) | (distance > 1e15) | (error < 0) | (error > 1e15)
+    columns = {
+        "source_id": rows["source_id"].to_numpy(np.int64, na_value=-1),
+        "distance": distance,
+        "distance_error": np.where(impossible, np.nan, error).astype(np.float32),
+        "distance_source": source,
+    }
+    return pd.DataFrame(columns, copy=False), impossible
+
+
+def screen(
+    rows: pd.DataFrame, held: Collection[str], settings: Settings, *, joining: bool
+) -> tuple[pd.DataFrame, dict[str, Mask]]:
+    """Rows in the catalogue's types, and each reason to skip one, the most basic first.
+
+    `held` names the columns that the file has. With `joining`, a distance may yet be found.
+    """
+    stars, impossible_distance = best_estimates(rows)
+    values = {name: rows[name].to_numpy() for name in (*REQUIRED[1:], *OPTIONAL)}
+    values["ra"] = np.where(
+        (values["ra"] < 0) & (values["ra"] >= -180), values["ra"] + 360, values["ra"]
+    )
+    # Both exactly zero: masked cells that were filled in, not a measurement.
+    filled = (values["radial_velocity"] == 0) & (values["radial_velocity_error"] == 0)
+    values["radial_velocity"] = np.where(filled, np.nan, values["radial_velocity"])
+    with np.errstate(over="ignore"):
+        for name, column in values.items():
+            stars[name] = column.astype(SCHEMA.field(name).type.to_pandas_dtype())
+        for name in settings.inputs.further_columns:
+            column = rows[name].to_numpy(np.float32, na_value=np.nan)
+            stars[further_column(name)] = np.where(np.isfinite(column), column, np.float32("nan"))
+    magnitude = stars["phot_g_mean_mag"].to_numpy()
+    if settings.catalogue.mock_selection:
+        _apply_mock_selection(stars, rows["teff_val"].to_numpy())
+    stars.loc[stars["radial_velocity"].isna(), "radial_velocity_error"] = np.nan
+
+    reasons = {
+        "no source_id": rows["source_id"].isna().to_numpy(),
+        "impossible source_id": stars["source_id"].to_numpy() < 0,
+        "no position": np.isnan(values["ra"]) | np.isnan(values["dec"]),
+        "no proper motion": np.isnan(values["pmra"]) | np.isnan(values["pmdec"]),
+    }
+    for name, (lowest, highest) in POSSIBLE.items():
+        column = stars[name].to_numpy()
+        reasons[f"impossible {name}"] = (column < lowest) | (column > highest)
+    reasons["impossible distance"] = impossible_distance
+    if settings.catalogue.magnitude_range and "phot_g_mean_mag" in held:
+        brightest, faintest = settings.catalogue.magnitude_range
+        reasons["no magnitude"] = np.isnan(magnitude)
+        reasons["outside the magnitude range"] = (magnitude <= brightest) | (magnitude >= faintest)
+    if not joining:
+        reasons["no distance"] = lacks_distance(stars)
+    return stars, reasons
+
+
+def lacks_distance(stars: pd.DataFrame) -> Mask:
+    return (stars["distance"].isna() & stars["parallax"].isna()).to_numpy()
+
+
+def check_velocity_unit(place: str, stars: pd.DataFrame) -> None:
+    """Refuse velocities in m/s: skipping the impossible ones would leave the slow ones, wrong."""
+    speeds = np.abs(stars["radial_velocity"].to_numpy())
+    speeds = speeds[np.isfinite(speeds)]
+    if (speeds > POSSIBLE["radial_velocity"][1]).sum() > max(len(speeds) / 2, 2):
+        raise RvdaskError(
+            f"{place}: radial velocities of typically {np.median(speeds):.0f} cannot be in km/s. "
+            "If they are in m/s, add --set catalogue.units.radial_velocity=m/s, and the same for "
+            "radial_velocity_error. If that number stands for missing, empty those cells."
+        )
+
+
+def check_distance_unit(place: str, stars: pd.DataFrame) -> None:
+    """Refuse tabulated distances that are about 1000 times off the well-measured parallaxes."""
+    parallax, error = stars["parallax"].to_numpy(), stars["parallax_error"].to_numpy()
+    good = parallax > np.fmax(MIN_SIGNAL_TO_NOISE * error, 0.1)
+    for kind, (names, _) in ESTIMATES.items():
+        compared = good & (stars["distance_source"].to_numpy() == kind)
+        ratios = stars["distance"].to_numpy()[compared] * parallax[compared]
+        if len(ratios) and not 1 / 100 < (ratio := np.median(ratios)) < 100:
+            unit, size = ("pc", "large") if ratio > 1 else ("kpc", "small")
+            remedy = " ".join(f"--set catalogue.units.{name}={unit}" for name in names)
+            raise RvdaskError(
+                f"{place}: {names[1]} is about {max(ratio, 1 / ratio):.0f} times too {size} for "
+                f"the parallaxes, so pc and kpc are probably mixed up. If it is in {unit}, add "
+                f"{remedy}; otherwise check the parallax's unit."
+            )
+
+
+def repeats(stars: pd.DataFrame) -> Mask:
+    """All but one row of each id, in a table sorted by id.
+
+    A row with a velocity stays, then the fullest. Values break ties, so file order never does.
+    """
+    same = np.diff(stars["source_id"].to_numpy()) == 0
+    repeated = np.zeros(len(stars), bool)
+    if same.any():
+        rivals = stars.reset_index(drop=True)[np.r_[same, False] | np.r_[False, same]]
+        values = rivals.drop(columns=["piece", "row"])
+        rank = {
+            "unmeasured": values.filter(["radial_velocity"]).isna().any(axis=1),
+            "estimate": values["distance_source"],
+            "gaps": values.isna().sum(axis=1),
+        }
+        ranked = rivals.assign(**rank).sort_values([*rank, *values.columns, "piece", "row"])
+        repeated[ranked.index[ranked["source_id"].duplicated()]] = True
+    return repeated
+
+
+def complete(stars: pd.DataFrame, settings: Settings) -> tuple[pd.DataFrame, Counter[str]]:
+    """The stars with a distance, errors and a share each, and the count at each of these steps."""
+    stars = stars.assign(parallax=stars["parallax"] - settings.catalogue.parallax_zero_point)
+    measured = stars["radial_velocity"].notna().to_numpy()
+    inverted = stars["distance"].isna().to_numpy()
+    counts: Counter[str] = Counter()
+    relevant = {"radial_velocity_error": measured, "parallax_error": inverted}
+    for name in (*UNCERTAINTIES, "distance_error"):
+        unknown = stars[name].isna().to_numpy()
+        matters = ~inverted if name == "distance_error" else relevant.get(name, True)
+        counts[f"unknown: {name}"] = int((unknown & matters).sum())
+        stars[name] = np.where(unknown, np.float32(0), stars[name].to_numpy())
+    from_parallaxes = from_parallax(
+        stars["parallax"].to_numpy()[inverted],
+        stars["parallax_error"].to_numpy()[inverted],
+        prior_kpc=settings.catalogue.distance_prior_kpc,
+    )
+    for name, found in zip(
+        ("distance", "distance_error", "distance_source"), from_parallaxes, strict=True
+    ):
+        column = stars[name].to_numpy().copy()
+        column[inverted] = found
+        stars[name] = column
+    for kind in DistanceSource:
+        counts[f"distance: {kind.name.lower()}"] = int((stars["distance_source"] == kind).sum())
+    counts["zero velocity"] = int((stars["radial_velocity"] == 0).sum())
+    stars["share"] = _shares(stars, measured, settings, counts)
+    return stars, counts
+
+
+def _shares(
+    stars: pd.DataFrame, measured: Mask, settings: Settings, counts: Counter[str]
+) -> NDArray[np.int8]:
+    draw = hash_fraction(stars["source_id"].to_numpy(), settings.catalogue.split_seed, "split")
+    share = np.where(draw < settings.catalogue.test_fraction, Share.TEST, Share.TRAINING)
+    share[~measured] = Share.MISSING
+    for cut, names in CUTS.items():
+        # In single precision like the errors, so that one written as 0.07 is not below 0.07.
+        limit = np.float32(min(getattr(settings.cuts, cut), 1e30))
+        fails = (share == Share.TRAINING) & (stars[list(names)].to_numpy() >= limit).any(axis=1)
+        share[fails] = Share.CUT
+        counts[f"cut: {cut}"] = int(fails.sum())
+    return share.astype(np.int8)
+
+
+def _apply_mock_selection(stars: pd.DataFrame, temperature: NDArray[np.float64]) -> None:
+    coolest, hottest = MOCK_TEMPERATURES
+    bright = stars["phot_g_mean_mag"] < MOCK_FAINTEST
+    velocity = stars["radial_velocity"]
+    stars["true_radial_velocity"] = stars["true_radial_velocity"].fillna(velocity)
+    stars["radial_velocity"] = velocity.where(
+        bright & (temperature > coolest) & (temperature < hottest)
+    )

@@ -1,0 +1,119 @@
+"""What a network is given for a star, and how its output becomes a velocity."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from rvdask.astrometry.draws import Drawn
+from rvdask.astrometry.frame import FRAME, KM_S_PER_MAS_YR_KPC, SUN_VELOCITY
+from rvdask.config import further_column
+from rvdask.errors import RvdaskError
+
+_ROTATION_KM_S = 225.0
+_TAIL = 0.0005
+
+
+class Encoded(NamedTuple):
+    """`inputs` is (copies, stars, inputs). A velocity is `offset + velocity_scale * output`."""
+
+    inputs: Tensor
+    offset: Tensor
+
+
+@dataclass(frozen=True)
+class Further:
+    """An input beyond astrometry. Values outside `low` to `high` count as missing."""
+
+    column: str
+    absolute: bool
+    centre: float = 0.0
+    scale: float = 1.0
+    low: float = 0.0
+    high: float = 0.0
+
+    def value(self, columns: Mapping[str, Tensor], distance_kpc: Tensor) -> Tensor:
+        values = columns[self.column].expand_as(distance_kpc)
+        return values - 5 * distance_kpc.log10() - 10 if self.absolute else values
+
+    def usable(self, value: Tensor) -> Tensor:
+        return (value >= self.low) & (value <= self.high)
+
+    def fitted(self, values: Tensor) -> "Further":
+        """With its scaling and range taken from the training stars' values."""
+        known = values[values.isfinite()].numpy()
+        if not len(known):
+            raise RvdaskError(
+                f"No training star has a value of {self.column}, so it cannot be an input. "
+                "Take it out of the [inputs] settings."
+            )
+        low, q16, centre, q84, high = np.quantile(
+            known, [_TAIL, 0.16, 0.5, 0.84, 1 - _TAIL]
+        ).tolist()
+        scale = (q84 - q16) / 2 or (high - low) or 1.0
+        return Further(self.column, self.absolute, centre, scale, low, high)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    offsets: tuple[float, ...]
+    scales: tuple[float, ...]
+    velocity_scale: float
+    kinematic: bool = False
+    further: tuple[Further, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return (10 if self.kinematic else 5) + 2 * len(self.further)
+
+    def __call__(self, stars: Drawn, columns: Mapping[str, Tensor]) -> Encoded:
+        """`columns` has each further input's values, (stars,)."""
+        if self.kinematic:
+            inputs, offset = kinematic_inputs(stars)
+        else:
+            raw = (*stars.position, stars.pmra, stars.pmdec)
+            inputs = [(x - a) / b for x, a, b in zip(raw, self.offsets, self.scales, strict=True)]
+            offset = torch.zeros_like(stars.distance)
+        for further in self.further:
+            value = further.value(columns, stars.distance)
+            usable = further.usable(value)
+            scaled = ((value - further.centre) / further.scale).asinh()
+            inputs += [scaled.where(usable, 0), usable.to(value.dtype)]
+        return Encoded(torch.stack(inputs).movedim(0, -1), offset)
+
+
+def further_columns(
+    stars: pd.DataFrame, encoding: Encoding, device: torch.device
+) -> dict[str, Tensor]:
+    """Copies of the catalogue columns that the further inputs are made from."""
+    return {
+        each.column: torch.tensor(stars[further_column(each.column)].to_numpy(), device=device)
+        for each in encoding.further
+    }
+
+
+def kinematic_inputs(stars: Drawn) -> tuple[list[Tensor], Tensor]:
+    """Ten inputs in each star's own cylindrical axes, and its velocity if it just went round."""
+    x, y, z = stars.position
+    radius = x.hypot(y).clamp(min=1e-6)
+    cos, sin = x / radius, y / radius
+
+    def cylindrical(vector: Tensor) -> list[Tensor]:
+        return [cos * vector[0] + sin * vector[1], sin * vector[0] - cos * vector[1], vector[2]]
+
+    sun = torch.tensor(SUN_VELOCITY, dtype=x.dtype, device=x.device)[:, None, None]
+    circular = _ROTATION_KM_S * torch.stack([sin, -cos, torch.zeros_like(z)]) - sun
+    along = (circular * stars.sight).sum(dim=0)
+    motion = stars.pmra * stars.east + stars.pmdec * stars.north
+    peculiar = KM_S_PER_MAS_YR_KPC * stars.distance * motion - (circular - along * stars.sight)
+    lengths = (radius - FRAME["galcen_distance_kpc"], y, z / 0.3)
+    return [
+        *cylindrical(stars.sight),
+        *((speed / 30).asinh() for speed in cylindrical(peculiar)),
+        *(length.asinh() for length in lengths),
+        stars.distance.clamp(min=1e-4).log() / 2,
+    ], along

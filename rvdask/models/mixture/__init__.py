@@ -1,0 +1,1 @@
+"""An ensemble of networks that each give a mixture of Gaussians."""

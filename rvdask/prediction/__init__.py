@@ -1,0 +1,1 @@
+"""Sampling a catalogue's stars, and writing their shards."""

@@ -1,0 +1,79 @@
+"""The figures of the whole catalogue: width against magnitude, and the face-on maps."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
+
+from rvdask.astrometry.frame import rotation_and_sun
+from rvdask.report.maps import MAGNITUDE_EDGES, PIXEL_KPC, PIXELS, REACH_KPC, VelocityMap
+from rvdask.report.score_figures import MODEL, V_LOS
+from rvdask.validation.tally import WIDTH, Array
+
+SMOOTHING_PIXELS = 2
+MIN_BIN_STARS = 10
+# Stars a pixel, after smoothing. The kernel then spans about ten stars.
+_MIN_DENSITY = 0.2
+_CENTRES = (np.arange(PIXELS) + 0.5) * PIXEL_KPC - REACH_KPC
+
+
+def width_by_magnitude(counts: Array) -> Figure:
+    filled = counts.sum(axis=1) >= MIN_BIN_STARS
+    centres = (MAGNITUDE_EDGES[:-1] + np.diff(MAGNITUDE_EDGES) / 2)[filled]
+    low, median, high = np.transpose(
+        [WIDTH.quantile(row, [0.16, 0.5, 0.84]) for row in counts[filled]]
+    )
+    overall = float(WIDTH.quantile(counts.sum(axis=0), 0.5))
+    figure = Figure(figsize=(10, 3.6))
+    axes = figure.subplots()
+    axes.fill_between(
+        centres, low, high, color=MODEL, alpha=0.15, lw=0, label="central 68% of stars"
+    )
+    axes.plot(centres, median, "o", color=MODEL, label="median")
+    axes.axhline(overall, ls=":", color="black", label=f"median of all: {overall:.1f} km/s")
+    axes.set(xlabel="$G$ (mag)", ylabel="Posterior width (km/s)", ylim=(0, None))
+    axes.legend(loc="lower right", ncols=3)
+    return figure
+
+
+def smoothed(velocities: VelocityMap) -> Array:
+    """Pixels with no star carry no weight, so the edges are not dragged to 0 km/s."""
+    filled = velocities.counts > 0
+    total, weight, density = (
+        gaussian_filter(image.astype(float), SMOOTHING_PIXELS, mode="constant")
+        for image in (np.where(filled, velocities.median, 0), filled, velocities.counts)
+    )
+    return np.divide(total, weight, out=np.full_like(total, np.nan), where=density >= _MIN_DENSITY)
+
+
+def face_on_maps(images: Mapping[str, Array]) -> Figure:
+    """Smoothed maps side by side, on one scale. None of them is wholly empty."""
+    rows, columns = np.nonzero(np.isfinite(list(images.values())).any(axis=0))
+    reach = np.abs(_CENTRES[np.concatenate([rows, columns])]).max() + 2 * PIXEL_KPC
+    strongest = max(5, np.nanpercentile(np.abs(list(images.values())), 98))
+    sun_x = rotation_and_sun()[1][0]
+    x, y = sun_x + _CENTRES, _CENTRES
+    figure = Figure(figsize=(1.4 + 4.3 * len(images), 5), layout="compressed")
+    grid = figure.subplots(1, len(images), sharey=True, squeeze=False)[0]
+    for axes, (title, image) in zip(grid, images.items(), strict=True):
+        shown = axes.pcolormesh(x, y, image, cmap="RdBu_r", vmin=-strongest, vmax=strongest)
+        if np.nanmin(image) < 0 < np.nanmax(image):
+            axes.contour(x, y, image, [0], colors="black", linewidths=0.7)
+        _galactic_grid(axes, 1 if reach < 4 else 2)
+        axes.plot(sun_x, 0, "X", color="black", mec="white", ms=9)
+        # The centre is to the left and the rotation clockwise, as in the paper.
+        axes.set(xlim=(sun_x + reach, sun_x - reach), ylim=(reach, -reach), aspect="equal")
+        axes.set(xlabel="$X$ (kpc)", title=title, facecolor="0.88")
+    grid[0].set_ylabel("$Y$ (kpc)")
+    figure.colorbar(shown, ax=grid, label=f"Median {V_LOS}", extend="both")
+    return figure
+
+
+def _galactic_grid(axes: Axes, step_kpc: int) -> None:
+    turn = np.linspace(0, 2 * np.pi, 721)
+    for radius in range(step_kpc, 20, step_kpc):
+        axes.plot(radius * np.cos(turn), radius * np.sin(turn), ":", color="0.4", lw=0.5)
+    for angle in np.radians(np.arange(90, 271, 10)):
+        axes.plot([0, 20 * np.cos(angle)], [0, 20 * np.sin(angle)], ":", color="0.4", lw=0.5)

@@ -1,0 +1,1 @@
+"""The run folder, its lock, storage and seeds."""

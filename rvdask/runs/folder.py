@@ -1,0 +1,233 @@
+"""The run folder: where each stage's output lies, and run.json, which says how it was made."""
+
+import logging
+from collections.abc import Collection, Iterator, Mapping
+from importlib.metadata import version
+from typing import Any
+
+from upath import UPath
+
+from rvdask import __version__
+from rvdask.config import Settings, load_settings
+from rvdask.errors import RvdaskError
+from rvdask.runs.storage import TEMPORARY, Location, as_path, read_json, remove, write_json
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+STAGES = ("prepare", "train", "evaluate", "predict", "report")
+OUTPUTS = {
+    "prepare": ("catalogue", "skipped.parquet"),
+    "train": ("model",),
+    "evaluate": ("metrics.json", "evaluation"),
+    "predict": ("posteriors.zarr", "percentiles.parquet"),
+    "report": ("report.html", "figures"),
+}
+NEEDS = {
+    "prepare": (),
+    "train": ("prepare",),
+    "evaluate": ("prepare", "train"),
+    "predict": ("prepare", "train"),
+    "report": ("prepare", "train", "evaluate"),
+}
+# The settings that decide a stage's output, as whole sections or single keys.
+DECIDED_BY = {
+    "prepare": ("catalogue", "cuts", "inputs.extra", "inputs.absolute_magnitude"),
+    "train": ("seed", "inputs", "model", "bnn", "mixture", "training"),
+    "evaluate": ("seed", "prediction.samples", "prediction.kernel_noise", "prediction.precision"),
+    "predict": ("seed", "prediction"),
+    "report": (),
+}
+_PACKAGES = ("astropy", "dask", "distributed", "numpy", "pyarrow", "torch", "zarr")
+_WORK = ".work"
+# What `validate` wrote is about the posteriors, and goes when they do.
+_BLIND_TEST = tuple(f"validation/validation{end}" for end in (".html", ".json", "-figures"))
+
+
+class RunFolder:
+    """A run folder and its record. Only the client writes the record."""
+
+    def __init__(self, path: UPath, record: dict[str, Any]) -> None:
+        self.path, self.record = path, record
+        self.catalogue = path / "catalogue"
+        self.skipped = path / "skipped.parquet"
+        self.model = path / "model"
+        self.metrics = path / "metrics.json"
+        self.evaluation = path / "evaluation"
+        self.posteriors = path / "posteriors.zarr"
+        self.percentiles = path / "percentiles.parquet"
+        self.report = path / "report.html"
+        self.figures = path / "figures"
+
+    @classmethod
+    def open(cls, location: Location) -> "RunFolder":
+        path = as_path(location)
+        if not (path / "run.json").is_file():
+            raise RvdaskError(
+                f"{path} is not a run folder: it has no run.json. "
+                "Make one with `rvdask run INPUT --out FOLDER`."
+            )
+        record = read_json(path / "run.json")
+        if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
+            raise RvdaskError(f"{path / 'run.json'} was not written by rvdask. Use another folder.")
+        if record["format_version"] > FORMAT_VERSION:
+            raise RvdaskError(
+                f"{path} has format {record['format_version']}, and this rvdask reads formats up "
+                f"to {FORMAT_VERSION}. Upgrade rvdask."
+            )
+        return cls(path, record)
+
+    @classmethod
+    def open_or_create(cls, location: Location, settings: Settings) -> "RunFolder":
+        path = as_path(location)
+        if (path / "run.json").exists():
+            return cls.open(path)
+        for name in (_WORK, *(name for names in OUTPUTS.values() for name in names)):
+            if (path / name).exists():
+                raise RvdaskError(
+                    f"{path} is no run folder, but already holds {name}, which a run would "
+                    "replace. Move that away, or choose another --out."
+                )
+        run = cls(path, {"format_version": FORMAT_VERSION, "stages": {}})
+        run.use(settings)
+        return run
+
+    @property
+    def settings(self) -> Settings:
+        return Settings.model_validate(self.record["settings"])
+
+    def settings_for(self, stage: str) -> Settings:
+        """With the precision that the stage began in, so that a resumed stage keeps it."""
+        chosen = {"precision": self.result(stage)["precision"]}
+        return load_settings(self.record["settings"], {"training": chosen, "prediction": chosen})
+
+    def use(self, settings: Settings) -> None:
+        """Keep these as the run's settings. Where it runs is decided anew by each command."""
+        self.record["settings"] = settings.model_dump(mode="json", exclude={"cluster", "slurm"})
+        self._save()
+
+    def work(self, stage: str) -> UPath:
+        """A folder for a stage's finished pieces, which lasts until the stage is finished."""
+        return self.path / _WORK / stage
+
+    def wrote(self, path: UPath) -> bool:
+        """Whether a path is this folder, or is or lies in a stage's output."""
+        names = (name for names in OUTPUTS.values() for name in names)
+        return path == self.path or any(path.is_relative_to(self.path / name) for name in names)
+
+    def started(self, stage: str) -> bool:
+        return stage in self.record["stages"]
+
+    def finished(self, stage: str) -> bool:
+        return self.started(stage) and self.record["stages"][stage]["finished"]
+
+    def is_empty(self, stage: str) -> bool:
+        """Whether a stage was started, but has kept nothing."""
+        places = (self.work(stage), *(self.path / name for name in OUTPUTS[stage]))
+        unfinished = self.started(stage) and not self.finished(stage)
+        return unfinished and not any(place.exists() for place in places)
+
+    def result(self, stage: str) -> dict[str, Any]:
+        """What a stage returned, or has noted so far."""
+        return self.record["stages"][stage]["result"]
+
+    def require(self, stage: str) -> None:
+        if not self.finished(stage):
+            again = "the same command again" if stage == "prepare" else f"`rvdask {stage}` on it"
+            raise RvdaskError(f"{self.path} has not finished its {stage} stage. Run {again}.")
+
+    def differences(
+        self, stage: str, settings: Settings, inputs: Mapping[str, Any] | None, *, seed: bool = True
+    ) -> list[str]:
+        """How these settings and input fingerprints differ from those a stage was started with."""
+        if not self.started(stage):
+            return []
+        entry = self.record["stages"][stage]
+        # Settings that a later release adds are absent from the record, and so at their defaults.
+        before = _deciding(stage, Settings()) | entry["settings"]
+        found = [
+            f"{key} was {before[key]!r}, now {value!r}"
+            for key, value in _deciding(stage, settings).items()
+            if before[key] != value and (seed or key != "seed")
+        ]
+        return found + list(_changed_inputs(entry["inputs"], inputs) if inputs is not None else ())
+
+    def start(self, stage: str, inputs: Mapping[str, Any] | None = None) -> None:
+        """Begin a stage, or reopen it with what it has noted."""
+        entry = self.record["stages"].setdefault(
+            stage,
+            {
+                "settings": _deciding(stage, self.settings),
+                "inputs": dict(inputs or {}),
+                "versions": {"rvdask": __version__} | {name: version(name) for name in _PACKAGES},
+                "result": {},
+            },
+        )
+        entry["finished"] = False
+        self._save()
+
+    def note(self, stage: str, **facts: Any) -> None:
+        self.result(stage).update(facts)
+        self._save()
+
+    def finish(self, stage: str, result: Mapping[str, Any], seconds: float) -> None:
+        self.record["stages"][stage].update(finished=True, seconds=round(seconds, 1))
+        self.note(stage, **result)
+
+    def tidy(self) -> None:
+        """Remove finished stages' pieces, and what a killed process left half written."""
+        for stage in filter(self.finished, STAGES):
+            if self.work(stage).exists():
+                for name in OUTPUTS[stage]:
+                    for path in list((self.path / name).rglob(TEMPORARY + "*")):
+                        remove(path)
+                remove(self.work(stage))
+        for path in list(self.path.glob(TEMPORARY + "*")):
+            remove(path)
+        if all(self.finished(stage) for stage in self.record["stages"]):
+            remove(self.path / _WORK)
+
+    def made_from(self, stages: Collection[str]) -> set[str]:
+        """These stages, and those whose output depends on theirs."""
+        stale = {stage for stage in STAGES if {stage, *NEEDS[stage]} & set(stages)}
+        stale |= {stage for stage, entry in self.record["stages"].items() if entry.get("clearing")}
+        return stale | ({"report"} if "predict" in stale else set())
+
+    def clear(self, stages: Collection[str]) -> None:
+        """Remove these stages' output."""
+        for stage in filter(self.started, stages):
+            self.record["stages"][stage].update(finished=False, clearing=True)
+        self._save()
+        # A clearing that was killed halfway is marked, and is completed here by the next command.
+        for stage, entry in list(self.record["stages"].items()):
+            if entry.get("clearing"):
+                names = (*OUTPUTS[stage], *(_BLIND_TEST if stage == "predict" else ()))
+                for path in (self.work(stage), *(self.path / name for name in names)):
+                    remove(path)
+                del self.record["stages"][stage]
+                self._save()
+
+    def _save(self) -> None:
+        write_json(self.path / "run.json", self.record)
+
+
+def _deciding(stage: str, settings: Settings) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, section in settings.model_dump(mode="json").items():
+        is_section = isinstance(section, dict)
+        flat |= {f"{name}.{k}": v for k, v in section.items()} if is_section else {name: section}
+    # How often training saves changes nothing. Weights count by their fingerprint, not their place.
+    del flat["training.checkpoint_seconds"]
+    flat["model.weights"] = "given" if settings.model.weights else None
+    keys = DECIDED_BY[stage]
+    return {key: value for key, value in flat.items() if key in keys or key.split(".")[0] in keys}
+
+
+def _changed_inputs(before: Mapping[str, Any], now: Mapping[str, Any]) -> Iterator[str]:
+    for name in sorted(before.keys() | now.keys()):
+        if name not in now:
+            yield f"{name} is no longer an input"
+        elif name not in before:
+            yield f"{name} is a new input"
+        elif before[name] != now[name]:
+            yield f"{name} has changed"

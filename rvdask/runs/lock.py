@@ -1,0 +1,172 @@
+"""One command at a time in a run folder.
+
+Object stores and some cluster disks have no locks, so a command writes a claim file of its own and
+goes on only if it then sees no other. It keeps renewing the claim. A claim is abandoned when its
+process is gone or, where that cannot be seen, when it stays unchanged. No clocks are compared.
+"""
+
+import _thread
+import hashlib
+import logging
+import os
+import random
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+from upath import UPath
+
+from rvdask.errors import RvdaskError
+from rvdask.runs.space import full_disk_explained
+from rvdask.runs.storage import is_local
+
+log = logging.getLogger(__name__)
+
+CLAIM = ".rvdask-lock-"
+RENEW_SECONDS = 2.0
+ABANDONED_SECONDS = 45.0
+
+
+@contextmanager
+def hold(folder: UPath) -> Iterator[None]:
+    """Have the folder to ourselves, creating it if need be, or raise `RvdaskError`."""
+    started = int(psutil.Process().create_time())
+    claim = folder / f"{_own_prefix()}{started}-{uuid.uuid4().hex[:8]}"
+    released, lost = threading.Event(), threading.Event()
+    in_main = threading.current_thread() is threading.main_thread()
+    renewer = threading.Thread(target=_keep, args=(claim, released, lost, in_main), daemon=True)
+    try:
+        with full_disk_explained(folder):
+            _acquire(folder, claim)
+        renewer.start()
+        yield
+    except KeyboardInterrupt:
+        if not lost.is_set():
+            raise
+    finally:
+        released.set()
+        if renewer.is_alive():
+            renewer.join()
+        with suppress(Exception):  # If the store is out of reach, the claim lapses by itself.
+            claim.unlink()
+    if lost.is_set():
+        raise RvdaskError(
+            f"{folder} was removed, or another command took it over while this one was suspended "
+            "or cut off. When no other command uses it, check it with `rvdask verify`."
+        )
+
+
+def claims(folder: UPath) -> list[UPath]:
+    """The claim files in a folder."""
+    try:
+        return [path for path in folder.iterdir() if path.name.startswith(CLAIM)]
+    except (FileNotFoundError, NotADirectoryError):  # An object store has no empty folders.
+        return []
+
+
+def own_claim(folder: UPath) -> UPath | None:
+    """This process's claim file, if it holds the folder."""
+    return next((path for path in claims(folder) if path.name.startswith(_own_prefix())), None)
+
+
+def _own_prefix() -> str:
+    return f"{CLAIM}{_machine()}-{os.getpid()}-"
+
+
+def _acquire(folder: UPath, claim: UPath) -> None:
+    if is_local(folder):
+        if folder.exists() and not folder.is_dir():
+            raise RvdaskError(f"{folder} is a file. Name a folder, or one that is not there yet.")
+        folder.mkdir(parents=True, exist_ok=True)
+    while True:
+        claim.write_bytes(b"")
+        others = [other for other in claims(folder) if other.name != claim.name]
+        if not others:
+            _renew(claim)
+            return
+        claim.unlink()
+        for other in others:
+            _outlast(other)
+        # Two commands that began together must not stay in step.
+        time.sleep(random.uniform(0, 0.1))
+
+
+def _outlast(other: UPath) -> None:
+    """Return once another claim is withdrawn or abandoned. Raise if it is in use."""
+    with suppress(FileNotFoundError):
+        # A claim is empty until its command has got the folder.
+        first, began, told = other.read_bytes(), time.monotonic(), False
+        while (running := _is_running(other)) is not False:
+            text = other.read_bytes()
+            if text and (running or text != first):
+                holder = text.decode(errors="replace").splitlines()[0]
+                raise RvdaskError(
+                    f"{other.parent} is in use by another rvdask command ({holder}). "
+                    "Wait for it, stop it, or choose another folder."
+                )
+            waited = time.monotonic() - began
+            if waited > ABANDONED_SECONDS:
+                break
+            if waited > 2 * RENEW_SECONDS and not told:
+                told = True
+                log.warning(
+                    "%s was left locked. Waiting %.0f s to be sure that nothing still uses it.",
+                    other.parent,
+                    ABANDONED_SECONDS,
+                )
+            time.sleep(RENEW_SECONDS / 8)
+        other.unlink()
+
+
+def _is_running(claim: UPath) -> bool | None:
+    """Whether a claim's process is running, or None if that cannot be seen from here."""
+    try:
+        machine, pid, started, _ = claim.name.removeprefix(CLAIM).split("-")
+        if machine != _machine():
+            return None
+        process = psutil.Process(int(pid))
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return False
+        # Another start time means a reused process id, or only that the clock was set.
+        return int(process.create_time()) == int(started) or None
+    except psutil.NoSuchProcess:
+        return False
+    except (ValueError, psutil.AccessDenied):
+        return None
+
+
+def _machine() -> str:
+    """The same for two processes only if they see each other's ids, which containers do not."""
+    marks = [socket.gethostname()]
+    with suppress(OSError):
+        marks.append(Path("/proc/sys/kernel/random/boot_id").read_text())
+        marks.append(str(Path("/proc/self/ns/pid").readlink()))
+    return hashlib.sha256(repr(marks).encode()).hexdigest()[:12]
+
+
+def _renew(claim: UPath) -> None:
+    text = f"process {os.getpid()} on {socket.gethostname()}\n{uuid.uuid4().hex}\n".encode()
+    if not is_local(claim):
+        claim.stat()  # Raises if it is gone, as opening it does below.
+        claim.write_bytes(text)
+        return
+    with claim.open("r+b") as file:  # In place, which also works on a full disk.
+        file.write(text)
+
+
+def _keep(claim: UPath, released: threading.Event, lost: threading.Event, in_main: bool) -> None:
+    while not released.wait(RENEW_SECONDS):
+        try:
+            _renew(claim)
+        except FileNotFoundError:
+            lost.set()
+            if in_main:
+                _thread.interrupt_main()
+            return
+        except Exception as error:  # Each store has its own errors; the next try may get through.
+            log.debug("Could not renew %s: %r", claim, error)

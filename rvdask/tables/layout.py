@@ -1,0 +1,149 @@
+"""What every reader gives: a table's columns, and the chunks in which workers can read it."""
+
+import bz2
+import gzip
+import io
+import lzma
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+from upath import UPath
+
+from rvdask.errors import RvdaskError
+from rvdask.runs.storage import is_local
+
+CHUNK_ROWS = 500_000
+CHUNK_BYTES = 256 * 2**20
+BLOCK_BYTES = 8 * 2**20
+MAX_HEADER_BYTES = 8 * 2**20
+MAX_WHOLE_BYTES = 256 * 2**20
+_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+
+# Given the positions of the wanted columns, a chunk yields them a batch of rows at a time.
+Batches = Iterator[list[pa.Array]]
+Chunk = Callable[[Sequence[int]], Batches]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`units` has "" where a file states none. `chunks` are in row order, and can be pickled."""
+
+    names: Sequence[str]
+    units: Sequence[str]
+    chunks: Sequence[Chunk]
+    notices: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class File:
+    """A file's content, decompressed on the way where need be."""
+
+    path: UPath
+    decompress: Callable[..., Any] | None = None
+
+    @classmethod
+    def at(cls, path: UPath) -> "File":
+        start = cls(path).head(8)
+        kinds = (opener for magic, opener in _COMPRESSIONS.items() if start.startswith(magic))
+        return cls(path, next(kinds, None))
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        # Object stores would read 50 MB ahead of every small read.
+        options: dict[str, Any] = {} if is_local(self.path) else {"block_size": 2**20}
+        with self.path.fs.open(self.path.path, "rb", **options) as raw:
+            yield self.decompress(raw) if self.decompress else raw
+
+    @contextmanager
+    def open_seekable(self) -> Iterator[IO[bytes]]:
+        """For formats that are read out of order, which compression does not allow."""
+        with self.open() as stream:
+            yield io.BytesIO(self.whole("compressed")) if self.decompress else stream
+
+    def head(self, size: int) -> bytes:
+        with self.open() as stream:
+            return stream.read(size)
+
+    def size(self) -> int:
+        """Bytes as stored."""
+        return self.path.stat().st_size
+
+    def whole_text(self, kind: str) -> str:
+        raw = self.whole(kind)
+        encoding = encoding_of(raw)
+        return (decode(raw) if encoding == "utf-8" else raw.decode(encoding)).lstrip("\ufeff")
+
+    def whole(self, kind: str) -> bytes:
+        if self.size() <= MAX_WHOLE_BYTES:
+            content = self.head(MAX_WHOLE_BYTES + 1 if self.decompress else -1)
+            if len(content) <= MAX_WHOLE_BYTES:
+                return content
+        raise RvdaskError(
+            f"{self}: a {kind} file like this must be read whole, and it is over the limit of "
+            f"{MAX_WHOLE_BYTES // 2**20} MB. Split it, or save it as plain Parquet, FITS or CSV."
+        )
+
+
+def row_ranges(rows: int, size: int) -> list[range]:
+    return [range(start, min(start + size, rows)) for start in range(0, rows, size)]
+
+
+def from_numpy(values: Any) -> pa.Array:
+    """A NumPy column, of either byte order, with null under its mask."""
+    mask, values = np.ma.getmaskarray(values), np.asarray(np.ma.getdata(values))
+    if values.ndim > 1:
+        if values.size != len(values):
+            return pa.nulls(len(values), pa.list_(pa.float64()))
+        mask, values = mask.ravel(), values.ravel()
+    if values.dtype.kind == "O":
+        # As text, since integers among floats would all become floats.
+        return pa.array([_as_text(value) for value in values], pa.string(), mask=mask)
+    return pa.array(values.astype(values.dtype.newbyteorder("="), copy=False), mask=mask)
+
+
+def _as_text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def encoding_of(start: bytes) -> str:
+    """By the byte-order mark or the zero bytes. UTF-8 stands for every ASCII-like code page."""
+    for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+        opening = start[:32].decode(encoding, errors="replace")
+        if opening.startswith("\ufeff") or (opening.isascii() and opening and "\0" not in opening):
+            return encoding
+    return "utf-8"
+
+
+def decode(raw: bytes) -> str:
+    """UTF-8 or else Windows' code page. Digits and separators are the same in all the others."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def query_notices(file: File, status: str, message: str) -> list[str]:
+    """Act on the QUERY_STATUS that an archive left in a result."""
+    said = " ".join(message.split())[:500]
+    if status.upper() == "ERROR":
+        raise RvdaskError(
+            f"{file}: the query failed, so any rows in it are incomplete. The server said: "
+            f'"{said}" Run the query again, as an asynchronous job if it timed out.'
+        )
+    if status.upper() != "OVERFLOW":
+        return []
+    return [
+        f"{file}: the server cut this result short (OVERFLOW). The rows that it sent are read; "
+        "for the rest, raise the row limit or split the query."
+    ]

@@ -1,0 +1,91 @@
+"""VOTables in every serialisation that keeps the rows in the file itself."""
+
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from xml.parsers import expat
+
+from rvdask.errors import RvdaskError
+from rvdask.tables.layout import Batches, File, Layout, from_numpy, query_notices
+
+
+@dataclass
+class Outline:
+    """Each table's fields, and each query status with its message: astropy drops a late one."""
+
+    file: File
+    tables: list[list[dict[str, str]]] = field(default_factory=list)
+    statuses: list[tuple[str, list[str]]] = field(default_factory=list)
+    _message: list[str] | None = None
+
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
+        tag, self._message = tag.rpartition(":")[2], None
+        if tag == "TABLE":
+            self.tables.append([])
+        elif tag == "FIELD":
+            self.tables[-1].append(attributes)
+        elif tag == "INFO" and attributes.get("name") == "QUERY_STATUS":
+            self._message = []
+            self.statuses.append((attributes.get("value", ""), self._message))
+        elif tag == "INFO" and attributes.get("name") == "Error":  # VizieR's form
+            self.statuses.append(("ERROR", [attributes.get("value", "")]))
+        elif tag == "STREAM" and "href" in attributes:
+            self.refuse_reference()
+
+    def text(self, text: str) -> None:
+        if self._message is not None:
+            self._message.append(text)
+
+    def refuse_reference(self, *details: object) -> None:
+        raise RvdaskError(
+            f"{self.file} refers to content elsewhere (a STREAM link or an XML entity), which "
+            "rvdask does not follow. Save it as a self-contained VOTable."
+        )
+
+
+def inspect(file: File) -> list[Layout]:
+    outline = Outline(file)
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = outline.start
+    parser.CharacterDataHandler = outline.text
+    parser.EntityDeclHandler = outline.refuse_reference
+    try:
+        parser.Parse(_content(file), True)
+    finally:
+        # The server's own words say more than the broken XML that a failed query may leave.
+        notices = [
+            n for s, words in outline.statuses for n in query_notices(file, s, "".join(words))
+        ]
+    return [
+        Layout(
+            [column.get("name") or column.get("ID", "") for column in fields],
+            [column.get("unit", "") for column in fields],
+            [partial(_read, file, number)],
+            notices,
+        )
+        for number, fields in enumerate(outline.tables)
+    ]
+
+
+def _content(file: File) -> bytes:
+    """As UTF-8, because astropy's parser knows few other encodings."""
+    body = re.sub(r"\A\s*(<\?xml[^>]*>)?", "", file.whole_text("VOTable"), count=1)
+    return b'<?xml version="1.0" encoding="utf-8"?>' + body.encode()
+
+
+def _read(file: File, number: int, positions: Sequence[int]) -> Batches:
+    from astropy.io import votable
+
+    with warnings.catch_warnings(action="ignore"):
+        document = votable.parse(
+            io.BytesIO(_content(file)),
+            columns=list(positions),
+            table_number=number,
+            verify="ignore",
+        )
+    table = document.get_table_by_index(number)
+    if len(table.array):
+        yield [from_numpy(table.array[name]) for name in table.array.dtype.names]

@@ -1,0 +1,177 @@
+"""Fitting one network, step by step, in a way that can stop and go on anywhere. No Dask."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import safetensors.torch
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from rvdask.config import Settings
+from rvdask.errors import RvdaskError
+from rvdask.models.bnn.calibration import calibrate
+from rvdask.models.bnn.gradient import Map, backpropagate
+from rvdask.models.bnn.network import BayesianNetwork
+from rvdask.models.model import NETWORKS, Description, Network
+from rvdask.models.noise import NoisePool, torch_generator
+from rvdask.runs.seeds import keyed_rng
+from rvdask.training.schedule import on_plateau, one_cycle
+
+# A row is a star's inputs, then its scaled velocity and that velocity's error.
+Rows = NDArray[np.float32]
+
+
+@dataclass
+class Position:
+    """How far training has got. All randomness is keyed by these counters, so they restore it."""
+
+    step: int = 0
+    batch: int = 0
+    loss_sum: float = 0.0
+    finished: bool = False
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def epoch(self) -> int:
+        return len(self.history)
+
+
+def read_checkpoint(checkpoint: bytes) -> tuple[Position, dict[str, dict[str, Tensor]]]:
+    """The position, and the tensors of the "network", the "best" one so far, and Adam."""
+    groups: dict[str, dict[str, Tensor]] = {}
+    for key, value in safetensors.torch.load(checkpoint).items():
+        group, name = key.split(".", 1)
+        groups.setdefault(group, {})[name] = value.clone()
+    return Position(**json.loads(groups.pop("position")["json"].numpy().tobytes())), groups
+
+
+class Trainer:
+    def __init__(
+        self,
+        about: Description,
+        settings: Settings,
+        member: int,
+        steps: int | None,
+        device: torch.device,
+        map_over_threads: Map = map,
+    ) -> None:
+        self._map = map_over_threads
+        self._settings, self._member, self._steps, self._device = settings, member, steps, device
+        start = torch_generator(keyed_rng(settings.seed, "initialise", member), torch.device("cpu"))
+        self.network: Network = NETWORKS[about.kind](about.sizes, start).to(device)
+        self._optimiser = torch.optim.Adam(self.network.parameters(), fused=device.type != "meta")
+        self._best: dict[str, Tensor] = {}
+        self.position = Position()
+
+    def train_epoch(self, rows: Rows, validation: Rows) -> Iterator[None]:
+        """Train on what is left of this epoch, yielding wherever a checkpoint can be taken."""
+        at, seed = self.position, self._settings.seed
+        rng = keyed_rng(seed, "epoch", self._member, at.epoch)
+        shuffled = torch.from_numpy(rows[rng.permutation(len(rows))]).to(self._device)
+        batches = shuffled.tensor_split(math.ceil(len(rows) / self._settings.network.batch_size))
+        pool = None
+        if isinstance(self.network, BayesianNetwork):
+            pool = NoisePool(self._settings.bnn.draws, len(self.network.mean), rng, self._device)
+        while at.batch < len(batches) and at.step != self._steps:
+            noise = pool.draw(keyed_rng(seed, "step", self._member, at.step)) if pool else None
+            loss = float(self.step(batches[at.batch], noise))
+            if not math.isfinite(loss):
+                raise RvdaskError(
+                    f"Training diverged: the loss is {loss} at step {at.step + 1}. No model was "
+                    f"saved. Lower {self._settings.model.kind}.learning_rate, or check the "
+                    "catalogue's units, and run again with --overwrite."
+                )
+            at.step, at.batch, at.loss_sum = at.step + 1, at.batch + 1, at.loss_sum + loss
+            yield
+        self._end_epoch(validation)
+        if (
+            at.finished
+            and self._settings.bnn.calibrate
+            and isinstance(self.network, BayesianNetwork)
+        ):
+            factor = calibrate(self.network, shuffled[:, :-2], shuffled[:, -2], rng, self._map)
+            at.history[-1]["width_factor"] = factor
+        yield
+
+    def step(self, batch: Tensor, noise: Tensor | None) -> Tensor:
+        """One step of Adam. Only a BNN takes noise: standard normals, (draws, parameters)."""
+        self._optimiser.zero_grad()
+        if noise is None or not isinstance(self.network, BayesianNetwork):
+            total = self._mixture_loss(batch)
+            total.backward()
+            total = total.detach()
+        else:
+            dtype = getattr(torch, self._settings.training.precision, torch.float32)
+            total = backpropagate(
+                self.network, batch[:, :-2], batch[:, -2], noise, dtype, self._map
+            )
+        if limit := self._settings.training.max_gradient_norm:
+            norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), limit)
+            total += 0 * norm  # A gradient that is not finite makes the loss so too.
+        self._optimiser.param_groups[0]["lr"] = self._learning_rate(self.position.step)
+        self._optimiser.step()
+        return total
+
+    def checkpoint(self) -> bytes:
+        tensors = {f"network.{name}": value for name, value in self.network.state_dict().items()}
+        tensors |= {f"best.{name}": value for name, value in self._best.items()}
+        for index, moments in self._optimiser.state_dict()["state"].items():
+            tensors |= {f"adam{index}.{name}": value for name, value in moments.items()}
+        position = bytearray(json.dumps(asdict(self.position)).encode())
+        tensors["position.json"] = torch.frombuffer(position, dtype=torch.uint8)
+        return safetensors.torch.save({name: value.cpu() for name, value in tensors.items()})
+
+    def restore(self, checkpoint: bytes) -> None:
+        self.position, groups = read_checkpoint(checkpoint)
+        self.network.load_state_dict(groups.pop("network"))
+        self._best = groups.pop("best", {})
+        state = {int(name.removeprefix("adam")): moments for name, moments in groups.items()}
+        self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": state})
+
+    def _mixture_loss(self, rows: Tensor) -> Tensor:
+        return -self.network(rows[:, :-2]).log_density(rows[:, -2], rows[:, -1]).mean()
+
+    def _learning_rate(self, step: int) -> float:
+        peak = self._settings.network.learning_rate
+        if self._steps is not None:
+            return peak * one_cycle(step, self._steps)
+        losses = [epoch["loss"] for epoch in self.position.history]
+        return peak * on_plateau(losses, self._settings.training.patience)
+
+    def _end_epoch(self, validation: Rows) -> None:
+        at, limits = self.position, self._settings.training
+        rate = self._learning_rate(at.step - 1)
+        at.history.append(
+            {"epoch": at.epoch + 1, "loss": at.loss_sum / at.batch, "learning_rate": rate}
+        )
+        at.batch, at.loss_sum = 0, 0.0
+        if self._steps is None:
+            too_slow = self._learning_rate(at.step) < limits.min_learning_rate
+            at.finished = too_slow or at.epoch >= limits.max_epochs
+        else:
+            at.finished = at.step == self._steps
+        if len(validation):
+            self._stop_early(validation)
+
+    def _stop_early(self, validation: Rows) -> None:
+        """Keep the weights that did best on held-out stars, and stop once none do better."""
+        at = self.position
+        with torch.no_grad():
+            loss = float(self._mixture_loss(torch.tensor(validation, device=self._device)))
+        if not math.isfinite(loss):
+            raise RvdaskError(
+                f"Training diverged: the validation loss is {loss}. No model was saved."
+            )
+        at.history[-1]["validation_loss"] = loss
+        since = at.epoch - 1 - int(np.argmin([epoch["validation_loss"] for epoch in at.history]))
+        if since == 0:
+            self._best = {name: value.clone() for name, value in self.network.state_dict().items()}
+        # Twice the patience, so that a lower learning rate gets its chance first.
+        at.finished |= since >= 2 * self._settings.training.patience
+        if at.finished:
+            self.network.load_state_dict(self._best)

@@ -1,0 +1,160 @@
+"""The paper's blind test: the stored posteriors against velocities that were measured later."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from distributed import Client, futures_of
+from numpy.typing import NDArray
+from upath import UPath
+
+from rvdask.catalogue.parts import Catalogue, Share
+from rvdask.catalogue.sources import Source
+from rvdask.compute.tasks import on_worker, spread
+from rvdask.config import CatalogueSettings
+from rvdask.errors import RvdaskError
+from rvdask.posteriors.shards import Shards
+from rvdask.runs.folder import OUTPUTS, RunFolder
+from rvdask.runs.seeds import keyed_rng
+from rvdask.validation.measurements import MAX_SPEED_KM_S, link_ids, read_measurements
+from rvdask.validation.naive import equally_likely, naive_guess
+from rvdask.validation.scorecard import Scorecard, standard_groups
+from rvdask.validation.tally import VELOCITY
+from rvdask.validation.verdict import verdict
+
+log = logging.getLogger(__name__)
+
+MEANINGS = {
+    "rows": "rows in the measurements; the counts below add up to this",
+    "no_velocity": "no id or no velocity",
+    "impossible": f"a velocity or error over {MAX_SPEED_KM_S:,} km/s, or a negative error",
+    "repeated": "further measurements of a star, whose most precise one is used",
+    "unlinked": "not in the link table",
+    "ambiguous": "linked to several of the run's ids, or to the same one as another star",
+    "not_in_run": "not in the run's catalogue",
+    "trained_on": "in the training share, so not a blind test",
+    "not_predicted": "in the catalogue with a velocity, and given no posterior",
+    "scored": "matched to a posterior",
+}
+_PARTITIONS = 32
+
+
+def output_folder(run: RunFolder, out: UPath | None) -> UPath:
+    out = out or run.path / "validation"
+    for name in (name for names in OUTPUTS.values() for name in names):
+        if f"{out}/".startswith(f"{run.path / name}/"):
+            raise RvdaskError(f"{out} is part of the run's own output. Choose another --out.")
+    if out.is_file():
+        raise RvdaskError(f"{out} is a file. Give --out a folder.")
+    return out
+
+
+def validate(
+    client: Client,
+    run: RunFolder,
+    sources: Sequence[Source],
+    *,
+    columns: CatalogueSettings,
+    link: Sequence[Source] = (),
+    link_names: Sequence[str] | None = None,
+) -> tuple[dict[str, Any], Scorecard]:
+    """The content of validation.json, and the scored stars."""
+    catalogue, shards = Catalogue.open(run.catalogue), Shards.open(run.path)
+    measured, counts = read_measurements(client, sources, columns)
+    if link:
+        measured, lost = link_ids(client, measured, link, link_names)
+        counts |= lost
+    naive, naive_from = naive_guess(client, catalogue) or _own_guess(client, measured)
+
+    matcher = _Matcher(catalogue, shards, naive, run.settings.seed)
+    by_shard = measured.map_partitions(_with_shard, shards.first_ids).shuffle(
+        "shard", npartitions=min(_PARTITIONS, len(shards) or 1), shuffle_method="tasks"
+    )
+    partitions = sorted(futures_of(client.persist(by_shard)), key=lambda future: future.key[-1])
+    card, fates = on_worker(
+        client, "tally", _merged, spread(client, "validate", matcher.score, partitions)
+    )
+    counts |= {
+        name: fates[name] for name in ("not_in_run", "trained_on", "not_predicted", "scored")
+    }
+    if not counts["scored"]:
+        told = (name for name in counts if counts[name] or name == "rows")
+        found = ", ".join(f"{name.replace('_', ' ')}: {counts[name]:,}" for name in told)
+        raise RvdaskError(
+            f"{run.path}: no measurement matches a posterior that can be tested ({found}). If "
+            "the ids are those of another data release, give a table that links them with --link."
+        )
+    if counts["impossible"]:
+        log.warning("%d rows are left out: %s.", counts["impossible"], MEANINGS["impossible"])
+
+    scores = card.scores("all")
+    words = verdict(scores["model"], scores["naive"], stars="stars measured later")
+    metrics = scores["model"] | {
+        "verdict": words,
+        "naive": scores["naive"],
+        "naive_from": naive_from,
+    }
+    metrics |= {"counts": counts, "measured": _names(sources), "link": _names(link)}
+    metrics |= card.breakdown()
+    return metrics, card
+
+
+@dataclass(frozen=True)
+class _Matcher:
+    catalogue: Catalogue
+    shards: Shards
+    naive: NDArray[np.float32]
+    seed: int
+
+    def score(self, measured: pd.DataFrame) -> tuple[Scorecard, Counter[str]]:
+        card, fates = Scorecard(), Counter[str]()
+        for shard, given in measured.sort_values("source_id").groupby("shard"):
+            ids, columns = given["source_id"].to_numpy(), ["share", "distance", "phot_g_mean_mag"]
+            known = given.merge(self.catalogue.rows(ids, columns), on="source_id")
+            blind = known[known["share"] != Share.TRAINING]
+            rows = self.shards.find(blind["source_id"].to_numpy())
+            stars, rows = blind[rows >= 0], rows[rows >= 0]
+            fates.update(
+                not_in_run=len(given) - len(known),
+                trained_on=len(known) - len(blind),
+                not_predicted=len(blind) - len(stars),
+                scored=len(stars),
+            )
+            if len(stars):
+                samples = self.shards.sample_rows(rows)
+                flags = self.shards.table_rows(rows, ["flags"])["flags"].to_numpy()
+                rng = keyed_rng(self.seed, "validate", int(shard))
+                card.score(stars, samples, standard_groups(stars, flags), self.naive, rng)
+                card.keep(stars, samples)
+        return card, fates
+
+
+def _with_shard(measured: pd.DataFrame, first_ids: NDArray[np.int64]) -> pd.DataFrame:
+    return measured.assign(shard=np.searchsorted(first_ids[1:], measured["source_id"], "right"))
+
+
+def _merged(results: list[tuple[Scorecard, Counter[str]]]) -> tuple[Scorecard, Counter[str]]:
+    total = Scorecard()
+    for card, _ in results:
+        total.merge(card)
+    return total, sum((fates for _, fates in results), Counter())
+
+
+def _own_guess(client: Client, measured: Any) -> tuple[NDArray[np.float32], str]:
+    """For a run in which no star had a velocity."""
+    counts = spread(client, "naive", _histogram, futures_of(measured))
+    total = np.asarray(on_worker(client, "tally", sum, counts))
+    return equally_likely(total) if total.any() else np.zeros(1, np.float32), "scored"
+
+
+def _histogram(measured: pd.DataFrame) -> NDArray[np.float64]:
+    return VELOCITY.count(measured["radial_velocity"])
+
+
+def _names(sources: Sequence[Source]) -> list[str]:
+    return [PurePath(source.name).name for source in sources]
