@@ -8,16 +8,18 @@ import pickle
 import tempfile
 import time
 import tracemalloc
+from unittest.mock import patch
 
 from benchmarks.measure import SAMPLES, print_table
-from rvdask.catalogue.parts import Catalogue, Part, Share
+from rvdask.catalogue.dataframe import select
+from rvdask.catalogue.parts import SCHEMA, Catalogue, Part, Share
 from rvdask.catalogue.prepare import PART_STARS
 from rvdask.compute.cluster import connect
-from rvdask.compute.tasks import fan_out
+from rvdask.compute.tasks import fan_out, partition_tasks
 from rvdask.config import load_settings
 from rvdask.posteriors.store import Store, stored_bytes
 from rvdask.runs.storage import as_path
-from rvdask.training.feed import plan_feeds
+from rvdask.training.feed import training_stars
 from rvdask.training.schedule import Budget
 
 WITH_VELOCITY = 33_000_000  # As in Gaia DR3.
@@ -33,23 +35,32 @@ def catalogue_of(missing: int) -> Catalogue:
     )
 
 
+def plan(catalogue: Catalogue, store: Store, budget: Budget) -> tuple[list, int]:
+    """The prediction's tasks, and the number of the actor's feeds."""
+    with patch.object(Part, "empty", return_value=SCHEMA.empty_table().to_pandas()):
+        feeds = training_stars(catalogue, budget.fraction, 0).optimize().npartitions
+        return partition_tasks(len, select(catalogue, [Share.MISSING], store.shard_stars)), feeds
+
+
 def main(rate: float) -> None:
     settings, columns = load_settings(), []
     with tempfile.TemporaryDirectory() as scratch, connect(settings) as client:
         for stars in (185_000_000, 1_500_000_000):
-            tracemalloc.start()
             catalogue = catalogue_of(stars)
             store = Store.plan(as_path("run"), stars, SAMPLES)
-            spans = catalogue.spans([Share.MISSING], store.shard_stars)
             training = catalogue.count([Share.TRAINING])
             budget = Budget.plan(settings, training)
-            feeds = plan_feeds(catalogue, budget.fraction, 0)
-            graph = sum(len(pickle.dumps(span)) for span in spans)
+            began = time.perf_counter()
+            spans, feeds = plan(catalogue, store, budget)
+            planning = time.perf_counter() - began
+            tracemalloc.start()
+            plan(catalogue_of(stars), store, budget)
             memory = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
-            # The real tasks, with a function that does nothing: all that is left is scheduling.
+            graph = sum(len(pickle.dumps(task)) for task in spans)
+            # The real tasks, sent but not called: all that is left is scheduling.
             began = time.perf_counter()
-            fan_out(client, "nothing", bool, spans, receipts=as_path(scratch) / str(stars))
+            fan_out(client, "nothing", callable, spans, receipts=as_path(scratch) / str(stars))
             overhead = time.perf_counter() - began
             # The epoch in training, its shuffled copy, and the next as it arrives.
             epoch = 3 * ROW_BYTES * training * budget.fraction / budget.epochs_per_pass
@@ -60,8 +71,8 @@ def main(rate: float) -> None:
                     "Stars predicted": f"{stars:,}",
                     "Prediction tasks": f"{len(spans):,}",
                     "All of them, pickled": f"{graph / 1e6:.1f} MB",
-                    "The client's plans": f"{memory / 1e6:.0f} MB",
-                    "Tasks for each epoch": f"{len(feeds)}",
+                    "The client's plans": f"{planning:.1f} s, {memory / 1e6:.0f} MB",
+                    "Tasks for each epoch": f"{feeds}",
                     "The actor's stars": f"{epoch / 1e6:.0f} MB",
                     "The same on the paper's schedule": f"{3 * ROW_BYTES * training / 1e9:.1f} GB",
                     "Files": f"{3 * len(spans) + len(catalogue.parts):,}",

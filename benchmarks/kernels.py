@@ -29,7 +29,6 @@ from rvdask.models.bnn.network import BayesianNetwork
 from rvdask.models.encoding import Encoding
 from rvdask.models.extent import Extent
 from rvdask.models.model import Description
-from rvdask.models.noise import NoisePool
 from rvdask.training.descent import Trainer
 
 FLOPS_A_DRAW = 2 * sum(a * b for a, b in pairwise(PAPER_SIZES))
@@ -65,8 +64,8 @@ def training(precision: str) -> Work:
     )
     about = Description("bnn", "", PAPER_SIZES, Encoding((), (), 40), Extent(()))
     trainer, rng = Trainer(about, settings, 0, None, cpu), np.random.default_rng(0)
-    pool, batch = NoisePool(SAMPLES, len(trainer.network.mean), rng, cpu), torch.randn(6000, 7)
-    return len(batch), lambda: trainer.step(batch, pool.draw(rng))
+    loss, batch = trainer.loss(rng), torch.randn(6000, 7)
+    return len(batch), lambda: trainer.step(batch, loss)
 
 
 def direct_training() -> Work:

@@ -16,7 +16,7 @@ import torch
 
 from benchmarks.direct import direct_draws
 from rvdask.compute.devices import has_bfloat16
-from rvdask.compute.local import WORKER_ENVIRONMENT
+from rvdask.compute.processes import WORKER_ENVIRONMENT
 from rvdask.models.bnn.network import BayesianNetwork
 
 PAPER_SIZES = (5, *[64] * 8, 1)

@@ -24,7 +24,7 @@ from rvdask.config import load_settings
 from rvdask.mock import exact_posterior, mock_stars
 from rvdask.models.model import Model
 from rvdask.pipeline import run_stages
-from rvdask.posteriors.store import Flag
+from rvdask.posteriors.percentiles import Flag
 from rvdask.prediction.partition import draw_posteriors
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.storage import read_json
@@ -142,7 +142,7 @@ def stars_of(run: RunFolder, share: Share) -> pd.DataFrame:
 
 def score(run: RunFolder, stars: pd.DataFrame, truth: str) -> pd.DataFrame:
     stars, rng = stars.sample(min(SCORED, len(stars)), random_state=0), np.random.default_rng(0)
-    draws = draw_posteriors(stars, run.model, run.settings, rng)
+    draws = draw_posteriors(stars, Model.load(run.model), run.settings, rng)
     outside = draws.flags & Flag.OUTSIDE_TRAINING > 0
     return score_stars(draws.samples, stars[truth], 0.0, rng).assign(outside=outside)
 
@@ -158,7 +158,7 @@ def print_precisions(run: RunFolder) -> None:
         )
         # The fused layer would put the same random numbers on other weights.
         with patch("rvdask.models.bnn.layers.FusedLayer", side_effect=RuntimeError):
-            samples = draw_posteriors(stars, run.model, settings, rng).samples
+            samples = draw_posteriors(stars, Model.load(run.model), settings, rng).samples
         found[precision] = np.percentile(samples, levels, axis=1)
         scored = score_stars(samples, stars["radial_velocity"], 0.0, rng)
         print(f"{precision}: {CALIBRATION} = {calibration(scored)}")

@@ -6,14 +6,21 @@ from typing import TYPE_CHECKING, Any
 from rvdask.errors import RvdaskError
 
 if TYPE_CHECKING:
+    from rvdask.catalogue.dataframe import open_catalogue
     from rvdask.pipeline import run
     from rvdask.posteriors.reader import open_posteriors
+    from rvdask.prediction.tables import predict
 
 __version__ = "0.1.0"
-__all__ = ["RvdaskError", "open_posteriors", "run"]
+__all__ = ["RvdaskError", "open_catalogue", "open_posteriors", "predict", "run"]
 
 # Imported on first use, so that `--help` is quick and reading posteriors needs no torch.
-_HOMES = {"run": "rvdask.pipeline", "open_posteriors": "rvdask.posteriors.reader"}
+_HOMES = {
+    "run": "rvdask.pipeline",
+    "open_posteriors": "rvdask.posteriors.reader",
+    "open_catalogue": "rvdask.catalogue.dataframe",
+    "predict": "rvdask.prediction.tables",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,25 +3,25 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     NonNegativeInt,
     PositiveInt,
     ValidationError,
+    create_model,
     field_validator,
     model_validator,
 )
 
 from rvdask.errors import RvdaskError
+from rvdask.models import KINDS, defaults_of
+from rvdask.sections import NetworkSettings, Positive, Section
 
-Positive = Annotated[float, Field(gt=0)]
 JobWord = Annotated[str, Field(pattern=r"^\w[\w.,@+-]*$")]  # Safe to put in a job script.
 Precision = Literal["auto", "float32", "bfloat16"]
 Config = str | os.PathLike[str] | Mapping[str, Any]
@@ -31,15 +31,14 @@ def _path_as_text(value: Any) -> Any:
     return str(value) if isinstance(value, os.PathLike) else value
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
-    )
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
 
 
 class CatalogueSettings(Section):
-    columns: dict[str, str] = {}
-    units: dict[str, str] = {}
+    columns: dict[str, str] = Field(default_factory=dict)
+    units: dict[str, str] = Field(default_factory=dict)
+    keep: Annotated[tuple[str, ...], BeforeValidator(_as_list)] = ()
     magnitude_range: tuple[float, float] | None = None
     distances: Literal["best", "parallax"] = "best"
     parallax_zero_point: float = 0.0
@@ -81,33 +80,8 @@ def further_column(name: str) -> str:
 
 
 class ModelSettings(Section):
-    kind: Literal["bnn", "mixture"] = "bnn"
+    kind: Literal[KINDS] = "bnn"  # type: ignore[valid-type]
     weights: Annotated[str | None, BeforeValidator(_path_as_text)] = None
-
-
-class BnnSettings(Section):
-    members: PositiveInt = 1
-    layers: PositiveInt = 8
-    width: PositiveInt = 64
-    kinematic: bool = False
-    redraw: bool = True
-    draws: Annotated[int, Field(ge=2)] = 64
-    calibrate: bool = True
-    batch_size: PositiveInt = 256
-    learning_rate: Positive = 0.005
-    steps: PositiveInt = 8000
-
-
-class MixtureSettings(Section):
-    members: PositiveInt = 4
-    layers: PositiveInt = 4
-    width: PositiveInt = 96
-    kinematic: bool = True
-    redraw: bool = False
-    components: PositiveInt = 5
-    batch_size: PositiveInt = 1024
-    learning_rate: Positive = 0.005
-    steps: PositiveInt = 4000
 
 
 class TrainingSettings(Section):
@@ -192,23 +166,33 @@ class SlurmSettings(Section):
         return self
 
 
-class Settings(Section):
+if TYPE_CHECKING:
+    _ModelSections = Section
+else:
+    _ModelSections = create_model(
+        "_ModelSections",
+        __base__=Section,
+        **{name: (type(defaults_of(name)), defaults_of(name)) for name in KINDS},
+    )
+
+
+class Settings(_ModelSections):
+    """These sections, and one for each kind of model."""
+
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     catalogue: CatalogueSettings = CatalogueSettings()
     cuts: CutSettings = CutSettings()
     inputs: InputSettings = InputSettings()
     model: ModelSettings = ModelSettings()
-    bnn: BnnSettings = BnnSettings()
-    mixture: MixtureSettings = MixtureSettings()
     training: TrainingSettings = TrainingSettings()
     prediction: PredictionSettings = PredictionSettings()
     cluster: ClusterSettings = ClusterSettings()
     slurm: SlurmSettings = SlurmSettings()
 
     @property
-    def network(self) -> BnnSettings | MixtureSettings:
+    def network(self) -> NetworkSettings:
         """The section of the model that is to be trained."""
-        return self.bnn if self.model.kind == "bnn" else self.mixture
+        return getattr(self, self.model.kind)
 
 
 def presets() -> dict[str, Path]:
@@ -227,6 +211,12 @@ def load_settings(*layers: Config) -> Settings:
         return Settings.model_validate(merged)
     except ValidationError as error:
         raise RvdaskError(" ".join(_explain(problem) for problem in error.errors())) from None
+
+
+def as_layers(config: Config | Sequence[Config] | None, weights: Any) -> list[Config]:
+    """The `config` and `weights` of a Python call, for `load_settings`."""
+    layers: list[Any] = [*config] if isinstance(config, list | tuple) else [config or {}]
+    return layers if weights is None else [*layers, {"model": {"weights": str(weights)}}]
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:

@@ -6,13 +6,13 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 from distributed import Client
-from upath import UPath
 
 from rvdask.catalogue.sources import fingerprints, resolve_inputs
 from rvdask.compute.cluster import connect
-from rvdask.config import Config, Settings, load_settings
+from rvdask.config import Config, Settings, as_layers, load_settings
 from rvdask.errors import RvdaskError
-from rvdask.runs.folder import NEEDS, STAGES, RunFolder
+from rvdask.models import defaults_of
+from rvdask.runs.folder import FORMAT_VERSION, NEEDS, STAGES, RunFolder
 from rvdask.runs.lock import hold
 from rvdask.runs.space import full_disk_explained
 from rvdask.runs.storage import Location, as_path, read_json
@@ -31,6 +31,7 @@ def run(
     config: Config | Sequence[Config] | None = None,
     client: Client | None = None,
     distances: Any = None,
+    weights: Location | None = None,
     overwrite: bool = False,
 ) -> "Posteriors":
     """Take a catalogue through every stage that is not done yet, and open its posteriors.
@@ -41,6 +42,7 @@ def run(
         config: A preset's name, a TOML file or nested dictionaries; or a list, the last winning.
         client: A Dask client, which is left open. By default the settings choose a cluster.
         distances: A StarHorse or Bailer-Jones table, in any form that `inputs` takes.
+        weights: Train nothing, and use this model: a bundled one's name, or a folder.
         overwrite: Remove what an earlier run wrote in `out`, and start again.
 
     Raises:
@@ -48,7 +50,7 @@ def run(
     """
     from rvdask.posteriors.reader import open_posteriors
 
-    layers = config if isinstance(config, list | tuple) else [config or {}]
+    layers = as_layers(config, weights)
     run_stages(STAGES, out, layers, inputs, distances, client=client, overwrite=overwrite)
     return open_posteriors(out)
 
@@ -72,7 +74,9 @@ def run_stages(
     marks: dict[str, dict[str, Any]] = {}
     sources, tables, model, weights = [], [], None, None
     if settings.model.weights and {"prepare", "train"} & set(stages):
-        settings, model, weights = _with_weights(settings, settings.model.weights)
+        from rvdask.models.pretrained import with_weights
+
+        settings, model, weights = with_weights(settings, settings.model.weights)
         marks["train"] = {"the model of --weights": model.fingerprint()}
     if "prepare" in stages:
         sources = resolve_inputs(inputs)
@@ -102,21 +106,6 @@ def run_stages(
     return folder
 
 
-def _with_weights(settings: Settings, name: str) -> tuple[Settings, "Model", UPath | None]:
-    """Settings that give the catalogue the model's columns, the model, and its path if any."""
-    from rvdask.models.pretrained import FAINTEST_G, load_weights
-
-    model = load_weights(name)
-    further = model.about.encoding.further
-    inputs = {
-        "extra": [each.column for each in further if not each.absolute],
-        "absolute_magnitude": next((each.column for each in further if each.absolute), None),
-    }
-    path = None if name in FAINTEST_G else as_path(name)
-    place = {"weights": str(path or name)}
-    return load_settings(settings.model_dump(), {"inputs": inputs, "model": place}), model, path
-
-
 def _settle(
     folder: RunFolder,
     stages: Sequence[str],
@@ -131,6 +120,9 @@ def _settle(
     # These two are quick to make again if they have been deleted.
     ends = {"evaluate": folder.metrics, "report": folder.report}
     anew += [s for s in stages if s in ends and folder.finished(s) and not ends[s].exists()]
+    # The pieces that these two keep on the way differ between formats, and cost little.
+    unfinished = (s for s in ("prepare", "evaluate") if s in stages and not folder.finished(s))
+    anew += [s for s in unfinished if folder.started(s) and folder.format_of(s) < FORMAT_VERSION]
     # A stage that failed before it kept anything has nothing to be mixed with.
     doomed = folder.made_from([*anew, *filter(folder.is_empty, STAGES)])
     for stage in STAGES:
@@ -180,7 +172,7 @@ def _do(
         from rvdask.report.run_report import report
 
         return report(client, folder)
-    from rvdask.compute.devices import choose_precision
+    from rvdask.compute.precision import choose_precision
     from rvdask.prediction.predict import predict
     from rvdask.training.train import adopt, train
     from rvdask.validation.evaluate import evaluate
@@ -190,8 +182,8 @@ def _do(
     if "precision" not in folder.result(stage):
         section = folder.settings.training if stage == "train" else folder.settings.prediction
         trained = {} if stage == "train" else read_json(folder.model / "model.json")
-        is_bnn = trained.get("kind", folder.settings.model.kind) == "bnn"
+        lowers = defaults_of(trained.get("kind", folder.settings.model.kind)).lowers_precision
         folder.note(
-            stage, precision=choose_precision(client, section.precision) if is_bnn else "float32"
+            stage, precision=choose_precision(client, section.precision) if lowers else "float32"
         )
     return {"train": train, "evaluate": evaluate, "predict": predict}[stage](client, folder)

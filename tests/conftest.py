@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -15,6 +16,17 @@ os.environ.update(
 )
 # As on a worker. OpenMP's threads wait by spinning, which crawls beside a cluster.
 os.environ["OMP_NUM_THREADS"] = "1"
+
+
+gc.set_threshold(50_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_import_for_all_workers():
+    from rvdask.compute.processes import warm_up
+
+    stages = ["rvdask.training.feed", "rvdask.prediction.predict", "rvdask.validation.evaluate"]
+    warm_up([*stages, "astropy.coordinates", "torch._dynamo"])
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -82,3 +94,11 @@ def browse():
 
         yield browse
         browser.close()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`make test` runs two processes. One takes all that share the cluster and its finished run."""
+    for item in items:
+        if "client" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("cluster"))

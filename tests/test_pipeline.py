@@ -2,7 +2,6 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -107,7 +106,7 @@ def test_nothing_to_predict_is_no_error(tmp_path, client, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tmp_path /= "bright"  # A run folder may share its name with the model.
     stars = mock_stars(300).dropna(subset="radial_velocity")
-    found = rvdask.run(stars, tmp_path, config={"model": {"weights": "bright"}}, client=client)
+    found = rvdask.run(stars, tmp_path, weights="bright", client=client)
     assert len(found) == len(pd.read_parquet(tmp_path / "percentiles.parquet")) == 0
     assert "is whole" in verify(RunFolder.open(tmp_path))
 
@@ -148,16 +147,3 @@ def test_a_mistake_exits_with_one_message(tmp_path, monkeypatch, arguments, mess
 def test_help_imports_nothing_heavy():
     code = "import sys, rvdask.cli; print({'torch', 'dask', 'numpy', 'astropy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
-
-
-def test_a_run_of_format_1_still_opens_and_predicts(tmp_path, client):
-    run = shutil.copytree(Path(__file__).parent / "formats" / "1", tmp_path / "run")
-    assert "is whole" in verify(RunFolder.open(run))
-    stored = rvdask.open_posteriors(run)
-    table = stored.table()
-    assert stored.dataset["v_los"].median("sample").to_numpy() == pytest.approx(table["q50"])
-
-    run_stages(["predict"], run, [{"prediction": {"samples": 2000}}], client=client, overwrite=True)
-    run_stages(["report"], run, [], client=client)
-    again = pd.read_parquet(run / "percentiles.parquet")
-    assert ((again["mean"] - table["mean"].to_numpy()) / again["width"]).abs().median() < 0.2

@@ -12,24 +12,29 @@ from click.testing import CliRunner
 
 from rvdask.cli import main
 
-TUTORIAL = Path(__file__).parents[1] / "docs" / "tutorial.md"
+ROOT = Path(__file__).parents[1]
 
 
-def test_the_tutorial_runs(client, finished_run, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def follow(tutorial, client, run):
+    """The names that its code leaves."""
     names = {}
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL.read_text(), re.DOTALL):
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", tutorial.read_text(), re.DOTALL):
         if language == "python":
             exec(code, names)
             continue
         for _, command, *words in map(shlex.split, code.splitlines()):
             if command == "demo":
-                shutil.copytree(finished_run, "rvdask-demo")
+                shutil.copytree(run, "rvdask-demo")
                 continue
             cluster = ["--scheduler", client.scheduler.address] if command == "validate" else []
             result = CliRunner().invoke(main, [command, *words, *cluster])
             assert result.exit_code == 0, result.output
+    return names
 
+
+def test_the_first_releases_tutorial_runs_unchanged(client, finished_run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = follow(ROOT / "tests" / "formats" / "1-tutorial.txt", client, finished_run)
     assert np.trapezoid(names["density"], names["grid"]) == pytest.approx(1, abs=0.02)
     assert names["receding"] == pytest.approx((names["samples"] > 0).mean(), abs=0.06)
     assert 10 < names["dispersion"].mean() < 60

@@ -27,12 +27,16 @@ def describe_columns(plans: Sequence[Plan]) -> dict[str, str]:
 
 
 def column_notices(
-    plans: Sequence[Plan], distance_plans: Sequence[Plan], settings: Settings
+    plans: Sequence[Plan],
+    distance_plans: Sequence[Plan],
+    settings: Settings,
+    *,
+    training: bool = True,
 ) -> list[str]:
     """Each said once, however many files it concerns."""
     concerned: dict[str, list[str]] = defaultdict(list)
     for plan in plans:
-        for notice in _absences(plan, settings):
+        for notice in _absences(plan, settings, training):
             concerned[notice].append(plan.name)
     every = [notice for plan in (*plans, *distance_plans) for notice in plan.notices]
     return list(dict.fromkeys(every)) + [f"{some(v)}: {k}" for k, v in concerned.items()]
@@ -125,7 +129,7 @@ def _log_table(title: str, rows: dict[str, str], notices: Sequence[str]) -> None
         log.warning("%s", notice)
 
 
-def _absences(plan: Plan, settings: Settings) -> list[str]:
+def _absences(plan: Plan, settings: Settings, training: bool) -> list[str]:
     held = plan.columns
     notices = []
     owners = {"parallax_error": "parallax", "radial_velocity_error": "radial_velocity"}
@@ -135,7 +139,9 @@ def _absences(plan: Plan, settings: Settings) -> list[str]:
     cuts = [f"cuts.{cut}" for cut, names in CUTS.items() if set(names) <= set(absent)]
     if "parallax_error" in absent and not any(n[1] in held for n, _ in ESTIMATES.values()):
         cuts.append("cuts.distance_error (for distances from parallaxes)")
-    if "radial_velocity" not in held:
+    if not training:
+        cuts = []
+    elif "radial_velocity" not in held:
         cuts = []
         notices.append("there is no radial_velocity, so no star counts as measured.")
     if settings.catalogue.magnitude_range and "phot_g_mean_mag" not in held:

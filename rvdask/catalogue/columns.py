@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from rvdask.catalogue.kept import PREFIX
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError
 
@@ -104,7 +105,8 @@ def match_columns(
     notices = []
     velocities: set[int] = set()
     for role in wanted:
-        own = settings.columns.get(role)
+        is_kept = role.startswith(PREFIX)
+        own = role.removeprefix(PREFIX) if is_kept else settings.columns.get(role)
         chosen = [i for i, name in enumerate(names) if own in (name.strip(), bare[i])]
         spellings = [
             role,
@@ -128,9 +130,8 @@ def match_columns(
         if role == "radial_velocity":
             velocities = {candidates[0], *_positions(bare, spellings)}
         unit = settings.units.get(role, unit)
-        found[role] = Column(
-            candidates[0], name, *_conversion(place, role, name, unit), bool(chosen)
-        )
+        conversion = (unit, 1.0) if is_kept else _conversion(place, role, name, unit)
+        found[role] = Column(candidates[0], name, *conversion, bool(chosen))
     return found, notices
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from upath import UPath
 
+from rvdask.catalogue import kept
 from rvdask.catalogue import screening as rules
 from rvdask.catalogue.parts import ROW_GROUP_STARS, SCHEMA, Share
 from rvdask.catalogue.pieces import Piece
@@ -17,7 +18,7 @@ from rvdask.catalogue.skipped import Skips
 from rvdask.catalogue.sorting import RUN_ROWS, Run, Stretch, in_order, to_arrow, write_run
 from rvdask.config import Settings, further_column
 from rvdask.runs.seeds import hash_fraction
-from rvdask.runs.storage import parquet_bytes, write_bytes
+from rvdask.runs.storage import parquet_bytes, with_pandas_types, write_bytes
 
 Receipt = dict[str, Any]
 _ESTIMATE = ["distance", "distance_error", "distance_source"]
@@ -39,12 +40,17 @@ class Preparation:
         skips = Skips()
         counts: Counter[str] = Counter()
         landmarks: list[int] = []
+        types = {role: set[str]() for role in kept.roles(self.settings.catalogue)}
 
         def usable() -> Iterator[pd.DataFrame]:
             for rows in piece.batches():
                 stars, reasons = rules.screen(
                     rows, piece.columns, self.settings, joining=bool(self.distance_files)
                 )
+                for role, found in types.items():
+                    cells = kept.plain(pa.array(rows[role], from_pandas=True), piece.name)
+                    found.add(kept.type_of(cells, guess=not piece.typed))
+                    stars[role] = kept.to_series(cells.cast(pa.string()))
                 stars["piece"] = np.int32(number)
                 stars["row"] = counts["input"] + np.arange(len(rows))
                 counts["input"] += len(rows)
@@ -64,6 +70,7 @@ class Preparation:
         return {
             "runs": runs,
             "landmarks": landmarks,
+            "types": {role: sorted(found) for role, found in types.items()},
             "counts": {**counts, **skips.counts},
             "skipped": skips.save(self.work, f"piece-{number}"),
         }
@@ -84,11 +91,14 @@ class Preparation:
         runs = self._write_runs(f"distances/{number}", usable())
         return {"runs": runs, "counts": dict(counts)}
 
-    def write_part(self, job: tuple[Stretch, Stretch]) -> Receipt:
-        """Make one part of the catalogue from the stars and the distances in a range of ids."""
+    def write_part(self, types: dict[str, str], job: tuple[Stretch, Stretch]) -> Receipt:
+        """Make one part of the catalogue from the stars and the distances in a range of ids.
+
+        `types` are those of the user's own columns.
+        """
         stretch, distances = job
         skips = Skips()
-        stars = in_order(list(stretch.tables(self.work))).to_pandas(use_threads=False)
+        stars = kept.to_pandas(in_order(list(stretch.tables(self.work))))
         stars = skips.drop(stars, {"repeated source_id": rules.repeats(stars)})
         stars, matched = self._join(stars.reset_index(drop=True), distances)
         stars = skips.drop(stars, {"no distance": rules.lacks_distance(stars)})
@@ -99,6 +109,9 @@ class Preparation:
             further = map(further_column, self.settings.inputs.further_columns)
             schema = pa.schema([*SCHEMA, *(pa.field(name, pa.float32()) for name in further)])
             table = to_arrow(stars[schema.names]).cast(schema)
+            for role, kind in types.items():
+                table = table.append_column(role, kept.from_text(to_arrow(stars[[role]])[0], kind))
+            table = with_pandas_types(table, kept.to_pandas(table[:0])) if types else table
             data = parquet_bytes(table, row_group_size=ROW_GROUP_STARS, write_page_checksum=True)
             write_bytes(self.catalogue / name, data)
             first, last = stars["source_id"].to_numpy()[[0, -1]].tolist()

@@ -1,6 +1,7 @@
 """The prepared catalogue as it is stored: Parquet parts in source_id order, and their index."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -11,6 +12,7 @@ import pyarrow.parquet as pq
 from numpy.typing import NDArray
 from upath import UPath
 
+from rvdask.catalogue.kept import to_pandas
 from rvdask.errors import RvdaskError
 from rvdask.runs.storage import read_json
 
@@ -33,8 +35,10 @@ CORRELATIONS = (
     "dec_pmdec_corr",
     "pmra_pmdec_corr",
 )
+PHOTOMETRY = ("phot_g_mean_mag", "bp_rp")
 # Archive units, and kpc. Errors and correlations are zero where unknown, all else NaN. What the
 # archive holds in single precision is kept so, which makes its text and binary forms agree.
+# Further inputs and the user's own columns follow. Format 1 has no bp_rp.
 SCHEMA = pa.schema(
     [("source_id", pa.int64())]
     + [(name, pa.float64()) for name in ("ra", "dec", "pmra", "pmdec", "parallax", "distance")]
@@ -48,7 +52,7 @@ SCHEMA = pa.schema(
             "radial_velocity",
             "radial_velocity_error",
             "true_radial_velocity",
-            "phot_g_mean_mag",
+            *PHOTOMETRY,
         )
     ]
     + [("distance_source", pa.int8()), ("share", pa.int8())]
@@ -72,22 +76,31 @@ class Part:
     def read(
         self, shares: Collection[Share] = tuple(Share), columns: Sequence[str] | None = None
     ) -> pd.DataFrame:
-        return self.table(shares, columns, slice(None)).to_pandas(use_threads=False)
+        return to_pandas(self.table(shares, columns, slice(None)))
+
+    def empty(self) -> pd.DataFrame:
+        with self._open() as file:
+            return to_pandas(file.schema_arrow.empty_table())
 
     def table(
         self, shares: Collection[Share], columns: Sequence[str] | None, rows: slice
     ) -> pa.Table:
         """These rows among the stars of these shares. Only their row groups are read."""
+        with self._open() as file:
+            share = file.read(["share"], use_threads=False)["share"].to_numpy()
+            wanted = np.flatnonzero(np.isin(share, list(shares)))[rows]
+            sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
+            starts = np.cumsum([0, *sizes])
+            ends = wanted[[0, -1]] if len(wanted) else [0, 0]
+            first, last = np.searchsorted(starts, ends, side="right") - 1
+            table = file.read_row_groups(range(first, last + 1), columns, use_threads=False)
+        return table.take(wanted - starts[first])
+
+    @contextmanager
+    def _open(self) -> Iterator[pq.ParquetFile]:
         try:
             with self.path.open("rb") as stream:
-                file = pq.ParquetFile(stream, page_checksum_verification=True)
-                share = file.read(["share"], use_threads=False)["share"].to_numpy()
-                wanted = np.flatnonzero(np.isin(share, list(shares)))[rows]
-                sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
-                starts = np.cumsum([0, *sizes])
-                ends = wanted[[0, -1]] if len(wanted) else [0, 0]
-                first, last = np.searchsorted(starts, ends, side="right") - 1
-                table = file.read_row_groups(range(first, last + 1), columns, use_threads=False)
+                yield pq.ParquetFile(stream, page_checksum_verification=True)
         except (ConnectionError, PermissionError, TimeoutError):
             raise
         except (OSError, pa.ArrowInvalid) as error:
@@ -95,25 +108,6 @@ class Part:
                 f"{self.path} is missing or damaged ({error}). Restore it, or run again with "
                 "--overwrite."
             ) from error
-        return table.take(wanted - starts[first])
-
-
-@dataclass(frozen=True)
-class Span:
-    """`size` consecutive stars of some shares, `skip` stars into `parts`. Numbered from 0."""
-
-    index: int
-    parts: tuple[Part, ...]
-    shares: tuple[Share, ...]
-    skip: int
-    size: int
-
-    def read(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        tables, start = [], self.skip
-        for part in self.parts:
-            tables.append(part.table(self.shares, columns, slice(max(start, 0), start + self.size)))
-            start -= part.count(self.shares)
-        return pa.concat_tables(tables).to_pandas(use_threads=False)
 
 
 @dataclass(frozen=True)
@@ -141,15 +135,3 @@ class Catalogue:
         ]
         tables = (part.read(columns=["source_id", *columns]) for part in parts or self.parts[:1])
         return pd.concat((rows[rows["source_id"].isin(ids)] for rows in tables), ignore_index=True)
-
-    def spans(self, shares: Collection[Share], size: int) -> list[Span]:
-        """The stars of these shares in runs of `size`, wherever the parts happen to end."""
-        parts = [part for part in self.parts if part.count(shares)]
-        edges = np.cumsum([0] + [part.count(shares) for part in parts])
-        spans = []
-        for index, start in enumerate(range(0, edges[-1], size)):
-            stop = min(start + size, int(edges[-1]))
-            first, last = np.searchsorted(edges, [start, stop - 1], side="right") - 1
-            skip = start - int(edges[first])
-            spans.append(Span(index, (*parts[first : last + 1],), (*shares,), skip, stop - start))
-        return spans

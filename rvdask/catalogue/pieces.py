@@ -1,6 +1,5 @@
-"""Any sources as pieces that workers read, with the archive's column names and units."""
+"""A table as pieces that workers read, with the archive's column names and units."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,19 +9,15 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from distributed import Client
 from upath import UPath
 
+from rvdask.catalogue import kept
 from rvdask.catalogue.columns import IDS, Column, is_known, match_columns
-from rvdask.catalogue.sources import Source
-from rvdask.compute.tasks import fan_out
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError
-from rvdask.tables import formats, memory
+from rvdask.tables import formats
 from rvdask.tables.cells import to_ids, to_numbers
 from rvdask.tables.layout import Batches, Chunk
-
-log = logging.getLogger(__name__)
 
 BATCH_ROWS = 100_000
 # What surveys and `Table.filled` write for a velocity that was not measured.
@@ -49,9 +44,10 @@ class Piece:
     chunk: Chunk
     columns: dict[str, Column]
     wanted: tuple[str, ...]
+    typed: bool = True
 
     def read(self) -> pd.DataFrame:
-        """Every wanted column: ids as nullable Int64, all else as float64.
+        """Every wanted column: ids as nullable Int64, the user's own as they are, else float64.
 
         What is missing or absent is NA or NaN. A cell that is no number is infinite.
         """
@@ -59,7 +55,7 @@ class Piece:
 
     def batches(self) -> Iterator[pd.DataFrame]:
         """The same, a bounded number of rows at a time."""
-        positions = _positions(self.columns)
+        positions = positions_of(self.columns)
         with _blaming(self.name):
             for arrays in _gathered(self.chunk(positions)):
                 cells = dict(zip(positions, arrays, strict=True))
@@ -68,6 +64,9 @@ class Piece:
                     place = f"{self.name}: {column.name}"
                     if role in IDS:
                         values[role] = to_ids(cells[column.position], place)
+                        continue
+                    if role.startswith(kept.PREFIX):
+                        values[role] = kept.to_series(kept.plain(cells[column.position], place))
                         continue
                     numbers = to_numbers(cells[column.position], place)
                     if role in ("radial_velocity", "radial_velocity_error"):
@@ -92,45 +91,6 @@ class Plan:
     notices: list[str]
 
 
-def plan_pieces(
-    client: Client,
-    sources: Sequence[Source],
-    required: Sequence[str],
-    optional: Sequence[str],
-    settings: CatalogueSettings,
-) -> list[Piece]:
-    """The pieces of all sources, in order. A source without a `required` column is refused."""
-    plans = plan_sources(client, sources, required, optional, settings)
-    for notice in dict.fromkeys(notice for plan in plans for notice in plan.notices):
-        log.warning("%s", notice)
-    return [piece for plan in plans for piece in plan.pieces]
-
-
-def plan_sources(
-    client: Client,
-    sources: Sequence[Source],
-    required: Sequence[str],
-    optional: Sequence[str],
-    settings: CatalogueSettings,
-    scratch: UPath | None = None,
-) -> list[Plan]:
-    """A plan for each source. Dask tables are saved under `scratch` on the way."""
-    request = Request(tuple(required), tuple(dict.fromkeys([*required, *optional])), settings)
-    paths = [source.path for source in sources if source.path is not None]
-    of_files = iter(fan_out(client, "inspect", request.plan_file, paths) if paths else ())
-    plans = []
-    for number, source in enumerate(sources):
-        if source.path is not None:
-            plans.append(next(of_files))
-            continue
-        columns, notices = request.match(source.name, *memory.describe(source.table))
-        folder = None if scratch is None else scratch / str(number)
-        chunks = memory.chunks(client, source.table, _positions(columns), folder)
-        pieces = [Piece(source.name, chunk, columns, request.wanted) for chunk in chunks]
-        plans.append(Plan(source.name, columns, pieces, notices))
-    return plans
-
-
 @dataclass(frozen=True)
 class Request:
     """The columns that a caller wants, and those among them that it cannot do without."""
@@ -144,7 +104,7 @@ class Request:
         with _blaming(name):
             layout = formats.inspect(path, partial(is_known, self.settings))
         columns, notices = self.match(name, layout.names, layout.units)
-        pieces = [Piece(name, chunk, columns, self.wanted) for chunk in layout.chunks]
+        pieces = [Piece(name, chunk, columns, self.wanted, layout.typed) for chunk in layout.chunks]
         return Plan(name, columns, pieces, [*layout.notices, *notices])
 
     def match(
@@ -161,7 +121,7 @@ class Request:
         return columns, notices
 
 
-def _positions(columns: dict[str, Column]) -> list[int]:
+def positions_of(columns: dict[str, Column]) -> list[int]:
     return sorted({column.position for column in columns.values()})
 
 

@@ -3,21 +3,22 @@
 import logging
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from distributed import Client
 
-from rvdask.catalogue import account, skipped
-from rvdask.catalogue.columns import KNOWN
+from rvdask.catalogue import account, kept, skipped
+from rvdask.catalogue.needs import check_columns, wanted_columns
 from rvdask.catalogue.part_writer import Preparation, Receipt
 from rvdask.catalogue.parts import INDEX
-from rvdask.catalogue.pieces import Plan, plan_sources
-from rvdask.catalogue.screening import DISTANCE_COLUMNS, ESTIMATES, OPTIONAL, REQUIRED
+from rvdask.catalogue.pieces import Plan
+from rvdask.catalogue.planning import plan_sources
+from rvdask.catalogue.screening import DISTANCE_COLUMNS
 from rvdask.catalogue.sorting import narrow, stretches
 from rvdask.catalogue.sources import Source
 from rvdask.compute.tasks import fan_out
-from rvdask.config import Settings
 from rvdask.errors import RvdaskError
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.storage import write_json
@@ -26,13 +27,12 @@ log = logging.getLogger(__name__)
 
 PART_STARS = 250_000
 LANDMARKS_PER_PART = 100
-_MEDIANS = {names[1] for names, _ in ESTIMATES.values()}
 
 
 def prepare(
     client: Client, run: RunFolder, sources: Sequence[Source], distance_sources: Sequence[Source]
 ) -> dict[str, Any]:
-    """Write `run.catalogue` and `run.skipped`, and give the `counts`, `columns` and `notices`."""
+    """Write `run.catalogue` and `run.skipped`, and say what was found."""
     settings, work = run.settings, run.work("prepare")
     plans, distance_plans = _plan(client, run, sources, distance_sources or ())
     columns = account.describe_columns(plans + distance_plans)
@@ -45,9 +45,11 @@ def prepare(
     names = tuple(piece.name for piece in distance_pieces)
     tasks = Preparation(settings, work, run.catalogue, fraction, names)
 
-    def on_workers(name: str, task: Any, jobs: Sequence[Any]) -> list[Receipt]:
+    def on_workers(name: str, task: Any, jobs: Sequence[Any], *shared: Any) -> list[Receipt]:
         receipts = work / f"{task.__name__}-done"
-        return fan_out(client, name, task, jobs, receipts=receipts) if jobs else []
+        return (
+            fan_out(client, name, partial(task, *shared), jobs, receipts=receipts) if jobs else []
+        )
 
     read = on_workers("read", tasks.read_stars, list(enumerate(pieces)))
     joined = on_workers("read distances", tasks.read_distances, list(enumerate(distance_pieces)))
@@ -57,7 +59,11 @@ def prepare(
         for label, receipts in (("stars", read), ("distances", joined))
     )
     jobs = [job for job in zip(stars, distances, strict=True) if job[0].batches]
-    written = on_workers("prepare", tasks.write_part, jobs)
+    types = {
+        role: kept.common_type(kind for receipt in read for kind in receipt["types"][role])
+        for role in kept.roles(settings.catalogue)
+    }
+    written = on_workers("prepare", tasks.write_part, jobs, types)
 
     lengths = [(p.name, r["counts"].get("input", 0)) for p, r in zip(pieces, read, strict=True)]
     saved = {name: rows for r in read + written for name, rows in r["skipped"].items()}
@@ -72,14 +78,15 @@ def prepare(
     later = account.value_notices(tally, counts, plans, lengths)
     account.log_counts(counts, later)
     write_json(run.catalogue / INDEX, parts)
-    return {"counts": counts, "columns": columns, "notices": notices + later}
+    units = {r: plan.columns[r].unit for plan in plans for r in types if r in plan.columns}
+    return {"counts": counts, "columns": columns, "notices": notices + later, "kept_units": units}
 
 
 def _plan(
     client: Client, run: RunFolder, sources: Sequence[Source], distance_sources: Sequence[Source]
 ) -> tuple[list[Plan], list[Plan]]:
     settings, scratch = run.settings, run.work("prepare") / "tables"
-    catalogue, further = settings.catalogue, settings.inputs.further_columns
+    catalogue = settings.catalogue
     tabulated = DISTANCE_COLUMNS if catalogue.distances == "best" else ()
     if not sources:
         raise RvdaskError("There is no input. Give at least one file, folder or table.")
@@ -87,48 +94,13 @@ def _plan(
         raise RvdaskError(
             '--distances would be ignored, because catalogue.distances is "parallax". Drop one.'
         )
-    for key in ("columns", "units"):
-        if unknown := sorted(getattr(catalogue, key).keys() - {*KNOWN, *further}):
-            raise RvdaskError(
-                f"catalogue.{key}.{unknown[0]}: rvdask has no use for such a column. The key is "
-                f"the archive's name, one of {', '.join(KNOWN)}, or a further input."
-            )
-    required: tuple[str, ...] = REQUIRED
-    if catalogue.mock_selection:
-        required += ("radial_velocity", "phot_g_mean_mag", "teff_val")
-    optional = (*OPTIONAL, *tabulated, *further)
+    required, optional = wanted_columns(settings)
     plans = plan_sources(client, sources, required, optional, catalogue, scratch / "stars")
     distance_plans = plan_sources(
         client, distance_sources, ["source_id"], tabulated, catalogue, scratch / "distances"
     )
-    _check_columns(plans, distance_plans, settings)
+    check_columns(plans, distance_plans, settings)
     return plans, distance_plans
-
-
-def _check_columns(plans: list[Plan], distance_plans: list[Plan], settings: Settings) -> None:
-    for plan in distance_plans or plans:
-        usable = _MEDIANS if distance_plans else {"parallax", *_MEDIANS}
-        if not usable & plan.columns.keys():
-            raise RvdaskError(
-                f"{plan.name} has no column to take distances from ({', '.join(sorted(usable))}). "
-                "Export one, give a table that has one with --distances, or name yours with "
-                "--set catalogue.columns.NAME=YOURS."
-            )
-    everywhere = plans + distance_plans
-    for role, own in settings.catalogue.columns.items():
-        wanted = any(role in piece.wanted for plan in everywhere for piece in plan.pieces[:1])
-        if wanted and not any(p.columns[role].named for p in everywhere if role in p.columns):
-            raise RvdaskError(
-                f"catalogue.columns.{role} is {own!r}, but no input has such a column. "
-                "Correct the name, or drop the setting."
-            )
-    for name in settings.inputs.further_columns:
-        if not settings.model.weights and not any(name in plan.columns for plan in plans):
-            raise RvdaskError(
-                f"No input has the column {name}, which the settings ask for as a further input. "
-                f"Export it, name yours with --set catalogue.columns.{name}=NAME, or take it out "
-                "of inputs.extra and inputs.absolute_magnitude."
-            )
 
 
 def _gather(receipts: list[Receipt], key: str) -> list[Any]:

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rvdask.astrometry.distances import MIN_SIGNAL_TO_NOISE, DistanceSource, from_parallax
-from rvdask.catalogue.parts import CORRELATIONS, ERRORS, SCHEMA, Share
+from rvdask.catalogue.parts import CORRELATIONS, ERRORS, PHOTOMETRY, SCHEMA, Share
 from rvdask.config import Settings, further_column
 from rvdask.errors import RvdaskError
 from rvdask.runs.seeds import hash_fraction
@@ -22,7 +22,7 @@ OPTIONAL = (
     "radial_velocity",
     *UNCERTAINTIES,
     "true_radial_velocity",
-    "phot_g_mean_mag",
+    *PHOTOMETRY,
 )
 # Best first: the 16th, 50th and 84th percentiles, and their unit in kpc.
 ESTIMATES = {
@@ -93,6 +93,7 @@ def screen(
         for name in settings.inputs.further_columns:
             column = rows[name].to_numpy(np.float32, na_value=np.nan)
             stars[further_column(name)] = np.where(np.isfinite(column), column, np.float32("nan"))
+    stars["bp_rp"] = stars["bp_rp"].where(np.isfinite(stars["bp_rp"]))
     magnitude = stars["phot_g_mean_mag"].to_numpy()
     if settings.catalogue.mock_selection:
         _apply_mock_selection(stars, rows["teff_val"].to_numpy())

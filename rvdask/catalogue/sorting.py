@@ -60,7 +60,14 @@ def in_order(tables: Sequence[pa.Table]) -> pa.Table:
 
 def to_arrow(frame: pd.DataFrame) -> pa.Table:
     """NaN stays NaN, where `Table.from_pandas` would make nulls, on a pool of threads."""
-    return pa.table({name: frame[name].to_numpy() for name in frame})
+    return pa.table(
+        {
+            name: column.to_numpy()
+            if isinstance(column.dtype, np.dtype)
+            else pa.array(column).cast(pa.string())
+            for name, column in frame.items()
+        }
+    )
 
 
 def write_run(work: UPath, name: str, tables: Sequence[pa.Table]) -> list[Run]:

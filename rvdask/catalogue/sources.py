@@ -16,6 +16,7 @@ from rvdask.catalogue.destination import UNFINISHED
 from rvdask.errors import RvdaskError
 from rvdask.runs.folder import OUTPUTS
 from rvdask.runs.storage import as_path, is_local
+from rvdask.tables.memory import is_table, token
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +44,11 @@ def resolve_inputs(inputs: Any) -> list[Source]:
     """The files behind paths, globs, folders and URLs, each once and by name; then any tables."""
     if inputs is None:
         return []
-    single = isinstance(inputs, str | os.PathLike | UPath) or _is_table(inputs)
+    single = isinstance(inputs, str | os.PathLike | UPath) or is_table(inputs)
     files: dict[str, UPath] = {}
     tables: list[Source] = []
     for item in [inputs] if single or not hasattr(inputs, "__iter__") else inputs:
-        if _is_table(item):
+        if is_table(item):
             tables.append(Source(f"table {len(tables) + 1}", table=item))
         elif isinstance(item, str | os.PathLike | UPath):
             try:
@@ -72,10 +73,6 @@ def fingerprints(sources: Sequence[Source]) -> dict[str, Any]:
     with ThreadPoolExecutor(8) as pool:
         marks = pool.map(_fingerprint, sources)
         return {source.name: mark for source, mark in zip(sources, marks, strict=True)}
-
-
-def _is_table(item: Any) -> bool:
-    return hasattr(type(item), "columns") or hasattr(type(item), "colnames")
 
 
 def _expand(item: Any) -> list[UPath]:
@@ -159,8 +156,6 @@ def _mention_strays(run: UPath, children: list[UPath]) -> None:
 
 def _fingerprint(source: Source) -> Any:
     if source.path is None:
-        from rvdask.tables.memory import token
-
         return {"token": token(source.table)}
     path = source.path
     try:

@@ -1,5 +1,7 @@
 """The `rvdask` command. Its modules import the rest of the package only when a command runs."""
 
+import gc
+
 import click
 
 from rvdask import __version__
@@ -11,6 +13,7 @@ from rvdask.cli.terminal import Commands
 @click.version_option(__version__, prog_name="rvdask")
 def main() -> None:
     """Posteriors for Gaia's missing line-of-sight velocities. Start with `rvdask demo`."""
+    gc.set_threshold(50_000)  # By default, a third of the time of importing goes into collecting.
 
 
 for module in (stages, results, data):

@@ -58,3 +58,11 @@ def config_layers(options: dict[str, Any]) -> list["Config"]:
             section, _, key = setting.rpartition(".")
             layers.append({section: {key: options[option]}} if section else {key: options[option]})
     return layers
+
+
+def warm_up_workers(options: dict[str, Any], modules: list[str]) -> None:
+    """Let the imports of local workers go on beside this process's own."""
+    from rvdask.compute.processes import warm_up
+
+    if not options["scheduler"] and options["cluster"] in (None, "local"):
+        warm_up([*modules, "astropy.coordinates"])

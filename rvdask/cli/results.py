@@ -163,7 +163,7 @@ def export(
 ) -> None:
     """Write the percentiles to FILE: .fits, .vot, .ecsv or .csv."""
     from rvdask.posteriors import export as writing
-    from rvdask.posteriors.reader import open_posteriors
+    from rvdask.posteriors.reader import open_posteriors, rows_of
     from rvdask.runs.storage import as_path
 
     stars, path = open_posteriors(run), as_path(file)
@@ -174,7 +174,7 @@ def export(
         stars = stars.cone(*cone)
     if where is not None:
         stars = stars.where(where)
-    writing.export(stars, path, overwrite=overwrite)
+    writing.export(rows_of(stars), path, overwrite=overwrite)
     log.info("Wrote %s stars to %s", f"{len(stars):,}", path)
 
 

@@ -4,13 +4,21 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rvdask.cli.options import cluster_options, config_layers, together
+from rvdask.cli.options import cluster_options, config_layers, together, warm_up_workers
 from rvdask.cli.terminal import STARTS_AFRESH
+from rvdask.models import KINDS
 
 if TYPE_CHECKING:
     from rvdask.runs.folder import RunFolder
 
 DEMO_STARS = 60_000
+_WORKERS_NEED = {
+    "prepare": "rvdask.catalogue.part_writer",
+    "train": "rvdask.training.feed",
+    "evaluate": "rvdask.prediction.predict",
+    "predict": "rvdask.prediction.predict",
+    "report": "rvdask.report.maps",
+}
 
 
 class Distances(click.Command):
@@ -36,7 +44,7 @@ input_options = together(
 )
 run_argument = click.argument("out", metavar="RUN")
 model_option = click.option(
-    "--model", type=click.Choice(["bnn", "mixture"]), help="What to train.  [default: bnn]"
+    "--model", type=click.Choice(KINDS), help="What to train.  [default: bnn]"
 )
 weights_option = click.option(
     "--weights",
@@ -55,6 +63,7 @@ common_options = together(
 
 
 def _run(stages: list[str], options: dict[str, Any], **keywords: Any) -> "RunFolder":
+    warm_up_workers(options, [_WORKERS_NEED[stage] for stage in stages])
     from rvdask.pipeline import run_stages
 
     click.get_current_context().meta[STARTS_AFRESH] = options["overwrite"]

@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
-from multiprocessing import resource_tracker
 from typing import Any
 
 import dask.config
@@ -19,19 +18,12 @@ from dask.utils import parse_bytes
 from distributed import LocalCluster, SpecCluster
 from distributed.system import memory_limit
 
+from rvdask.compute.processes import WORKER_ENVIRONMENT, deaf_to_ctrl_c, environment, start_method
 from rvdask.config import ClusterSettings
 from rvdask.errors import RvdaskError
 
 LOOPBACK = "127.0.0.1"
 WORKER_BYTES = 1_500_000_000
-WORKER_ENVIRONMENT = {
-    # With Dask's own value, malloc returns each large array to the system and faults it in again.
-    "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
-    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
-    "OMP_NUM_THREADS": "1",
-    "MKL_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
-}
 
 
 def fitting_workers(cores: int, memory_bytes: int, worker_bytes: int = WORKER_BYTES) -> int:
@@ -44,6 +36,7 @@ def local_cluster(settings: ClusterSettings) -> Iterator[SpecCluster]:
     """Worker processes of one thread each, listening on loopback only."""
     limit = parse_bytes(settings.memory_limit) if settings.memory_limit else None
     options: dict[str, Any]
+    method = "spawn"
     if settings.kind == "cuda":
         kind = _cuda_cluster_class(settings.workers)
         options = {"n_workers": settings.workers, "resources": {"GPU": 1}}
@@ -55,6 +48,8 @@ def local_cluster(settings: ClusterSettings) -> Iterator[SpecCluster]:
         )
         kind = LocalCluster
         options = {"n_workers": count, "memory_limit": limit or memory_limit() // count}
+        # A fork server has the environment of the time when it was started.
+        options["env"], method = dict(os.environ), start_method()
     config = {
         # Our memory is in running tasks and the actor. None can be spilled, so a pause never ends.
         "distributed.worker.memory.target": False,
@@ -63,17 +58,18 @@ def local_cluster(settings: ClusterSettings) -> Iterator[SpecCluster]:
         # Unless the user sets a limit, the worker that trains may take more than its share.
         "distributed.worker.memory.terminate": 0.95 if limit else False,
         "distributed.worker.profile.enabled": False,
+        "distributed.worker.multiprocessing-method": method,
         # Dask gives up on a worker that takes 15 s to restart, as one on a busy machine can.
         "distributed.deploy.lost-worker-timeout": "1h",
     }
     with (
         dask.config.set(config),
-        _environment(WORKER_ENVIRONMENT),
+        environment(WORKER_ENVIRONMENT),
         _script_not_rerun(),
         ExitStack() as stack,
     ):
         stack.enter_context(dask_quiet())
-        with _stop_postponed(), starting(settings), _deaf_to_ctrl_c():
+        with _stop_postponed(), starting(settings), deaf_to_ctrl_c():
             cluster = kind(
                 host=LOOPBACK,
                 threads_per_worker=1,
@@ -113,7 +109,7 @@ def dask_quiet() -> Iterator[None]:
     """
     with ExitStack() as stack:
         if dask.config.get("logging.distributed", None) is None:
-            stack.enter_context(_environment({"DASK_LOGGING__DISTRIBUTED": "critical"}))
+            stack.enter_context(environment({"DASK_LOGGING__DISTRIBUTED": "critical"}))
             for logger in map(logging.getLogger, ("distributed", "distributed.client")):
                 stack.callback(logger.setLevel, logger.level)
                 logger.setLevel(logging.CRITICAL)
@@ -170,18 +166,6 @@ def _stop(cluster: SpecCluster) -> None:
 
 
 @contextmanager
-def _environment(defaults: dict[str, str]) -> Iterator[None]:
-    """Variables for new processes to inherit, where the user has not set them."""
-    added = defaults.keys() - os.environ.keys()
-    os.environ.update({name: defaults[name] for name in added})
-    try:
-        yield
-    finally:
-        for name in added:
-            os.environ.pop(name, None)
-
-
-@contextmanager
 def _script_not_rerun() -> Iterator[None]:
     """A new worker imports the user's script, and so runs it again if it has no `__main__` guard.
 
@@ -220,20 +204,3 @@ def _stop_postponed() -> Iterator[None]:
         restore()
         if received:
             signal.raise_signal(received[0])
-
-
-@contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """A terminal sends Ctrl-C to the workers too. Those started in here inherit a mask for it."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    # Started later, this process would lift the mask. It frees the semaphores of killed workers,
-    # and would warn of each.
-    with _environment({"PYTHONWARNINGS": "ignore::UserWarning"}):
-        resource_tracker.ensure_running()
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)

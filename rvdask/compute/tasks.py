@@ -2,6 +2,7 @@
 
 import json
 import logging
+import operator
 import pickle
 import time
 import uuid
@@ -11,7 +12,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
-from typing import Any, TypeVar
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from distributed import Client, Future, KilledWorker, get_worker
 from distributed.protocol.pickle import dumps
@@ -31,6 +33,10 @@ from rvdask.compute.workers import (
 )
 from rvdask.errors import RvdaskError
 from rvdask.runs.storage import read_json, write_json
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
 
 log = logging.getLogger(__name__)
 
@@ -80,24 +86,36 @@ def gpu_workers(client: Client) -> list[str]:
     return sorted(address for address, worker in workers.items() if has_gpu(worker))
 
 
-def spread(
+def for_each_partition(
     client: Client,
     name: str,
-    function: Callable[..., Any],
-    *items: Sequence[Any],
-    priority: int = 0,
-) -> list[Future]:
-    """`client.map` for results that stay on the workers, in tasks called `name`, kept off GPUs."""
-    group = f"{name}-{uuid.uuid4().hex}"
-    keys: list[Any] = [(group, index) for index in range(len(items[0]))]
-    return client.map(function, *items, key=keys, priority=priority, **_prefer_cpus(survey(client)))
+    function: Callable[["pd.DataFrame"], Result],
+    frame: "dd.DataFrame",
+    *,
+    receipts: UPath,
+    gpu: bool = False,
+) -> list[Result]:
+    """`fan_out` over `frame.map_partitions(function)`. The frame's index counts its stars."""
+    tasks, sizes = partition_tasks(function, frame), [b - a for a, b in pairwise(frame.divisions)]
+    sizes[-1] += 1  # The last division is the last row, and not the one beyond.
+    return fan_out(client, name, operator.call, tasks, sizes=sizes, receipts=receipts, gpu=gpu)
 
 
-def on_worker(
-    client: Client, name: str, function: Callable[..., Result], *arguments: Any
-) -> Result:
-    """The result of one such task."""
-    return spread(client, name, function, *([argument] for argument in arguments))[0].result()
+def partition_tasks(function: Callable[["pd.DataFrame"], Any], frame: "dd.DataFrame") -> list[Any]:
+    """Dask fuses the reading of each partition with `function`, so that its stars never travel."""
+    mapped = frame.map_partitions(function, meta=(None, object), enforce_metadata=False).optimize()
+    graph = mapped.__dask_graph__()
+    return [graph[key] for key in mapped.__dask_keys__()]
+
+
+def compute(client: Client, collection: Any) -> Any:
+    """The small result of a Dask collection, made on workers without a GPU if there are any."""
+    return client.compute(collection, **_prefer_cpus(survey(client))).result()
+
+
+def persist(client: Client, frame: "dd.DataFrame", priority: int = 0) -> "dd.DataFrame":
+    """The same for a result that stays on the workers, and is made again if one is lost."""
+    return client.persist(frame, priority=priority, **_prefer_cpus(survey(client)))
 
 
 def _prefer_cpus(workers: Workers) -> dict[str, Any]:

@@ -3,24 +3,22 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any
 
 import safetensors.torch
+import torch
 from pydantic import TypeAdapter, ValidationError
 from torch import Tensor
 from upath import UPath
 
 from rvdask.astrometry.frame import FRAME
 from rvdask.errors import RvdaskError
-from rvdask.models.bnn.network import BayesianNetwork
+from rvdask.models import KINDS, kind_of
 from rvdask.models.encoding import Encoding
 from rvdask.models.extent import Extent
-from rvdask.models.mixture.network import MixtureNetwork
 from rvdask.runs.storage import read_json, write_bytes, write_json
 
 FORMAT_VERSION = 1
-Network = BayesianNetwork | MixtureNetwork
-NETWORKS: dict[str, type[Network]] = {"bnn": BayesianNetwork, "mixture": MixtureNetwork}
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,7 @@ class Description:
     `split` is the seed and test fraction that chose the training stars.
     """
 
-    kind: Literal["bnn", "mixture"]
+    kind: str
     name: str
     sizes: tuple[int, ...]
     encoding: Encoding
@@ -47,12 +45,12 @@ _DESCRIPTION = TypeAdapter(Description)
 @dataclass(frozen=True)
 class Model:
     about: Description
-    members: list[Network]
+    members: list[Any]
 
     @classmethod
     def of(cls, about: Description, weights: Sequence[Mapping[str, Tensor]]) -> "Model":
         """From each member's state dictionary."""
-        members = [NETWORKS[about.kind](about.sizes) for _ in weights]
+        members = [kind_of(about.kind).network(about.sizes, torch.Generator()) for _ in weights]
         for member, state in zip(members, weights, strict=True):
             member.load_state_dict(state)
         return cls(about, members)
@@ -68,7 +66,7 @@ class Model:
     def load(cls, folder: UPath) -> "Model":
         try:
             record = read_json(folder / "model.json")
-            if record["format_version"] > FORMAT_VERSION:
+            if record["format_version"] > FORMAT_VERSION or record["kind"] not in KINDS:
                 raise RvdaskError(f"The model in {folder} has a newer format. Upgrade rvdask.")
             if record["frame"] != FRAME:
                 raise ValueError("its frame is not the paper's")

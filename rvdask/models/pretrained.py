@@ -8,11 +8,12 @@ from pathlib import Path
 import torch
 from upath import UPath
 
+from rvdask.config import Settings, load_settings
 from rvdask.errors import RvdaskError
 from rvdask.models.bnn.network import BayesianNetwork
 from rvdask.models.encoding import Encoding
 from rvdask.models.extent import CELLS, Extent
-from rvdask.models.model import Description, Model, Network
+from rvdask.models.model import Description, Model
 from rvdask.runs.storage import as_path
 
 log = logging.getLogger(__name__)
@@ -49,10 +50,23 @@ def load_weights(name: str) -> Model:
     )
 
 
+def with_weights(settings: Settings, name: str) -> tuple[Settings, Model, UPath | None]:
+    """Settings that give the catalogue the model's columns, the model, and its path if any."""
+    model = load_weights(name)
+    further = model.about.encoding.further
+    inputs = {
+        "extra": [each.column for each in further if not each.absolute],
+        "absolute_magnitude": next((each.column for each in further if each.absolute), None),
+    }
+    path = None if name in FAINTEST_G else as_path(name)
+    place = {"weights": str(path or name)}
+    return load_settings(settings.model_dump(), {"inputs": inputs, "model": place}), model, path
+
+
 def _published(files: list[UPath]) -> Model:
     if len(files) != _PUBLISHED_MEMBERS:
         log.warning("The authors' ensemble has 16 networks; using the %d found.", len(files))
-    members: list[Network] = [_read_member(file) for file in files]
+    members = [_read_member(file) for file in files]
     name = f"Naik & Widmark's DR3 ensemble ({len(files)} networks)"
     extent = Extent((_PUBLISHED_REACH_KPC,) * CELLS)
     return Model(Description("bnn", name, _PUBLISHED_SIZES, _PUBLISHED_ENCODING, extent), members)

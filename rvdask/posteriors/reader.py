@@ -1,8 +1,8 @@
-"""`open_posteriors`: a run's posteriors, read lazily and without torch."""
+"""`open_posteriors`, and the object through which all posteriors are read. No torch."""
 
-import uuid
 from collections.abc import Callable
 from functools import cached_property, partial
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from rvdask.errors import RvdaskError
 from rvdask.posteriors import density, kinematics
 from rvdask.posteriors.conditions import holds
-from rvdask.posteriors.shards import Integers, LazyRows, Shards
-from rvdask.posteriors.store import COLUMNS
+from rvdask.posteriors.selections import Integers, Partitions, Rows
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.storage import Location
 
@@ -22,39 +21,37 @@ if TYPE_CHECKING:
     import xarray as xr
     from astropy.coordinates import SkyCoord
 
-# Beyond these, the Dataset's blocks grow and its ids stay on disk, so that opening it stays cheap.
-_MAX_BLOCKS = 20_000
+# Beyond this, the Dataset's ids stay on disk, so that opening it stays cheap.
 _MAX_INDEXED_STARS = 50_000_000
-_NAMED_IDS = 10
 
 
 def open_posteriors(run: Location) -> "Posteriors":
     """The posteriors in a run folder, on a disk or at a URL. Only their index is read."""
+    from rvdask.posteriors.shards import Shards  # `rvdask.predict` need not wait for Zarr.
+
     folder = RunFolder.open(run)
     folder.require("predict")
-    shards = Shards.open(folder.path)
-    return Posteriors(shards, range(shards.store.stars))
+    return Posteriors(Rows.of(Shards.open(folder.path)))
 
 
 class Posteriors:
-    """The line-of-sight velocity posteriors of a run's stars, or of a selection of them.
+    """The line-of-sight velocity posteriors of a run's or a table's stars, or of some of them.
 
     `select`, `cone` and `where` give selections, and can be chained. `dataset`, `percentiles`,
     `realisation` and `galactocentric` are lazy. `samples`, `table`, `density`, `cdf` and
     `skycoord` read into memory, so select first on a large run. Velocities are in km/s.
     """
 
-    def __init__(self, shards: Shards, rows: range | Integers) -> None:
-        self._shards, self._rows, self._store = shards, rows, shards.store
+    def __init__(self, stars: Rows | Partitions) -> None:
+        self._stars, self._holding = stars, stars.holding
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._stars)
 
     def __repr__(self) -> str:
-        of_all = "" if isinstance(self._rows, range) else f" of {self._store.stars:,}"
         return (
-            f"<Posteriors: {len(self):,}{of_all} stars x {self._store.samples:,} samples, km/s>\n"
-            f"  run:        {self._store.folder}\n"
+            f"<Posteriors: {self._stars.describe()} x {self._holding.samples:,} samples, km/s>\n"
+            f"  from:       {self._holding.name}\n"
             f"  columns:    {', '.join(self._empty)}\n"
             "  select:     .select(ids)  .cone(ra, dec, radius)  .where(condition)\n"
             "  lazy:       .dataset  .percentiles  .realisation(j)  .galactocentric()\n"
@@ -63,18 +60,7 @@ class Posteriors:
 
     def select(self, source_id: ArrayLike) -> "Posteriors":
         """The stars with this id or these ids, in the order given."""
-        ids = _as_ids(source_id)
-        rows = self._shards.find(ids)
-        known = rows >= 0 if isinstance(self._rows, range) else np.isin(rows, self._rows)
-        if not known.all():
-            unknown = pd.unique(ids[~known])
-            more = f" and {len(unknown) - _NAMED_IDS:,} more" if len(unknown) > _NAMED_IDS else ""
-            raise RvdaskError(
-                f"{self._store.folder}: these posteriors do not include source_id "
-                f"{', '.join(map(str, unknown[:_NAMED_IDS]))}{more}. Check the data release. Stars "
-                "with a measured velocity have a posterior only with `--stars all`."
-            )
-        return Posteriors(self._shards, rows)
+        return Posteriors(self._stars.take(_as_ids(source_id)))
 
     def cone(self, ra: Any, dec: Any, radius: Any) -> "Posteriors":
         """The stars within `radius` of an ICRS position, all in degrees or as astropy angles."""
@@ -89,36 +75,40 @@ class Posteriors:
                 f"There is no cone at ra {ra}, dec {dec} with radius {radius}. "
                 "Give degrees, with dec from -90 to 90 and a positive radius."
             )
-        return self._filter(partial(_in_cone, ra, dec, radius), ["ra", "dec"])
+        return Posteriors(self._stars.filter(partial(_in_cone, ra, dec, radius), ["ra", "dec"]))
 
     def where(self, condition: str) -> "Posteriors":
         """The stars that meet a condition, such as "width < 20 and not POOR_DISTANCE"."""
         holds(condition, self._empty)
-        return self._filter(partial(holds, condition), None)
+        return Posteriors(self._stars.filter(partial(holds, condition), None))
 
     @cached_property
     def dataset(self) -> "xr.Dataset":
         """`v_los` (source_id, sample), backed by Dask."""
         import xarray as xr
 
-        if len(self) <= _MAX_INDEXED_STARS:
-            tables = (self._shards.table_rows(rows, ["source_id"]) for rows in self._blocks())
-            coords = xr.Coordinates({"source_id": pd.concat(tables)["source_id"].to_numpy()})
+        if "source_id" not in self._empty:
+            coords = xr.Coordinates()
+        elif len(self) <= _MAX_INDEXED_STARS:
+            ids = self._stars.tabulated(methodcaller("table", ["source_id"]))["source_id"]
+            coords = xr.Coordinates({"source_id": ids.to_numpy(np.int64, na_value=-1)})
         else:
             coords = xr.Coordinates(
-                {"source_id": ("source_id", self._lazy("source_id"))}, indexes={}
+                {"source_id": ("source_id", self._stars.array("source_id"))}, indexes={}
             )
         attrs = {"units": "km/s", "long_name": "line-of-sight velocity"}
-        return xr.Dataset({"v_los": (("source_id", "sample"), self._lazy(None), attrs)}, coords)
+        return xr.Dataset(
+            {"v_los": (("source_id", "sample"), self._stars.array(None), attrs)}, coords
+        )
 
     @property
     def percentiles(self) -> "dd.DataFrame":
         """The percentile table as a Dask dataframe, in the stars' order."""
-        return self._dataframe(None)
+        return self._stars.dataframe(Rows.table)
 
     def realisation(self, sample: int = 0) -> "dd.DataFrame":
         """One possible catalogue: `percentiles`, with each star's `sample`-th draw as `v_los`."""
-        return self._dataframe(self._checked(sample))
+        return self._stars.dataframe(partial(_realised, self._checked(sample)))
 
     def galactocentric(self) -> "xr.Dataset":
         """Lazy x, y, z, R, phi of each star, and v_x, v_y, v_z, v_R, v_phi of each sample.
@@ -126,17 +116,17 @@ class Posteriors:
         The axes are astropy's: the Sun is at negative x, and the disc has negative v_phi. Distances
         and proper motions are held at their catalogue values.
         """
-        astrometry = [self._lazy(name) for name in kinematics.ASTROMETRY]
+        astrometry = [self._stars.array(name) for name in kinematics.ASTROMETRY]
         return kinematics.galactocentric(self.dataset["v_los"], astrometry)
 
     def samples(self) -> NDArray[np.float32]:
         """The samples, (stars, samples)."""
-        return self._shards.sample_rows(self._rows)
+        return self._stars.loaded().samples()
 
     def table(self) -> pd.DataFrame:
         """The percentile table as a pandas dataframe, in the stars' order."""
-        table = self._shards.table_rows(self._rows)
-        table.attrs["units"] = {name: COLUMNS[name][0] for name in table if COLUMNS[name][0]}
+        table, meanings = self._stars.tabulated(Rows.table), self._holding.meanings
+        table.attrs["units"] = {name: meanings[name][0] for name in table if meanings[name][0]}
         return table
 
     def density(self, velocity: ArrayLike) -> NDArray[np.float64]:
@@ -151,45 +141,12 @@ class Posteriors:
         """6D coordinates of shape (stars, samples), or (stars,) for one `sample`."""
         if sample is None:
             return kinematics.skycoord(self.table(), self.samples())
-        table = pd.concat(_read(self._shards, self._checked(sample), b) for b in self._blocks())
+        table = self._stars.tabulated(partial(_realised, self._checked(sample)))
         return kinematics.skycoord(table, table["v_los"].to_numpy())
 
     @cached_property
     def _empty(self) -> pd.DataFrame:
-        return self._shards.empty_table()
-
-    def _blocks(self) -> list[range | Integers]:
-        size = self._store.shard_stars
-        return [self._rows[start : start + size] for start in range(0, len(self) or 1, size)]
-
-    def _filter(
-        self, test: Callable[[pd.DataFrame], NDArray[np.bool_]], columns: list[str] | None
-    ) -> "Posteriors":
-        blocks = (np.asarray(rows, np.int64) for rows in self._blocks())
-        kept = [rows[test(self._shards.table_rows(rows, columns))] for rows in blocks]
-        return Posteriors(self._shards, np.concatenate(kept))
-
-    def _dataframe(self, sample: int | None) -> "dd.DataFrame":
-        import dask.dataframe as dd
-
-        meta = self._empty if sample is None else self._empty.assign(v_los=np.float32())
-        read = partial(_read, self._shards, sample)
-        starts = [index * self._store.shard_stars for index in range(len(self._blocks()))]
-        return dd.from_map(read, self._blocks(), starts, meta=meta, label="percentiles")
-
-    def _lazy(self, column: str | None) -> Any:
-        import dask.array as da
-
-        store = self._store
-        if column:
-            rows = LazyRows(self._shards, self._rows, column, self._empty[column].dtype)
-            stars = store.shard_stars
-        else:
-            rows = LazyRows(self._shards, self._rows)
-            stars = store.chunk_stars * (len(self) // store.chunk_stars // _MAX_BLOCKS + 1)
-        name = f"{column or 'v_los'}-{uuid.uuid4().hex}"
-        meta = np.empty((0,) * rows.ndim, rows.dtype)
-        return da.from_array(rows, (stars, -1)[: rows.ndim], name=name, fancy=False, meta=meta)
+        return self._holding.empty_table()
 
     def _smooth(self, function: Callable[..., NDArray], velocity: Any) -> NDArray[np.float64]:
         grid = np.asarray(
@@ -199,19 +156,20 @@ class Posteriors:
         return np.reshape(values, (len(self), *grid.shape))
 
     def _checked(self, sample: int) -> int:
-        if not isinstance(sample, int | np.integer) or not 0 <= sample < self._store.samples:
+        if not isinstance(sample, int | np.integer) or not 0 <= sample < self._holding.samples:
             raise RvdaskError(
-                f"There is no sample {sample!r}. Choose from 0 to {self._store.samples - 1}."
+                f"There is no sample {sample!r}. Choose from 0 to {self._holding.samples - 1}."
             )
         return sample
 
 
-def _read(
-    shards: Shards, sample: int | None, rows: range | Integers, start: int = 0
-) -> pd.DataFrame:
-    table = shards.table_rows(rows)
-    table.index += start
-    return table if sample is None else table.assign(v_los=shards.sample_rows(rows)[:, sample])
+def rows_of(posteriors: Posteriors) -> Rows:
+    """For the rest of rvdask; it is no part of the public interface."""
+    return posteriors._stars.loaded()
+
+
+def _realised(sample: int, block: Rows) -> pd.DataFrame:
+    return block.table().assign(v_los=block.samples()[:, sample])
 
 
 def _in_cone(ra: float, dec: float, radius: float, table: pd.DataFrame) -> NDArray[np.bool_]:

@@ -3,17 +3,20 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
 import zarr
 from numpy.typing import ArrayLike, NDArray
 from upath import UPath
 from zarr.storage import FsspecStore, LocalStore
 
+from rvdask.catalogue.parts import Catalogue
 from rvdask.errors import RvdaskError
+from rvdask.posteriors.percentiles import Meanings
 from rvdask.posteriors.store import Store
 from rvdask.runs.storage import is_local, read_parquet
 
@@ -22,19 +25,44 @@ Integers = NDArray[np.int64]
 
 @dataclass(frozen=True, eq=False)
 class Shards:
+    """It is small when pickled, whatever the run's size, since every lazy task carries it."""
+
     store: Store
-    first_ids: Integers
-    last_ids: Integers
+    index = None
 
     @classmethod
     def open(cls, folder: UPath) -> "Shards":
         with _reading(folder / "percentiles.parquet"):
-            store, shards = Store.open(folder)
-        firsts, lasts = [s["first_id"] for s in shards], [s["last_id"] for s in shards]
-        return cls(store, np.array(firsts, np.int64), np.array(lasts, np.int64))
+            return cls(Store.open(folder)[0])
 
     def __len__(self) -> int:
-        return len(self.first_ids)
+        return -(-self.store.stars // self.store.shard_stars)
+
+    def __reduce__(self) -> tuple[type, tuple[Store]]:
+        return Shards, (self.store,)
+
+    name = property(lambda self: str(self.store.folder))
+    stars = property(lambda self: self.store.stars)
+    samples = property(lambda self: self.store.samples)
+    chunk_stars = property(lambda self: self.store.chunk_stars)
+    shard_stars = property(lambda self: self.store.shard_stars)
+
+    @cached_property
+    def first_ids(self) -> Integers:
+        with _reading(self.store.folder / "percentiles.parquet"):
+            return np.array([s["first_id"] for s in Store.open(self.store.folder)[1]], np.int64)
+
+    @property
+    def meanings(self) -> Meanings:
+        return {
+            field.name: (field.metadata[b"unit"].decode(), field.metadata[b"description"].decode())
+            for field in self._schema
+        }
+
+    @cached_property
+    def _schema(self) -> pa.Schema:
+        with _reading(self.store.part(0)), self.store.part(0).open("rb") as file:
+            return pq.read_schema(file)
 
     def find(self, ids: Integers) -> Integers:
         """The row of each id, or -1."""
@@ -48,8 +76,14 @@ class Shards:
         return rows
 
     def table(self, shard: int, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        """One shard's part of the percentile table."""
+        """One shard's part of the percentile table. Columns that it lacks are the catalogue's."""
         path, store = self.store.part(shard), self.store
+        if lacking := [name for name in columns or () if name not in self._schema.names]:
+            own = [name for name in columns or () if name not in ("source_id", *lacking)]
+            table = self.table(shard, ["source_id", *own])
+            catalogue = Catalogue.open(store.folder / "catalogue")
+            more = catalogue.rows(table["source_id"].to_numpy(), lacking)[lacking]
+            return pd.concat([table, more], axis=1)[list(columns or ())]
         with _reading(path):
             table = read_parquet(path, columns=columns and list(columns))
             if len(table) != min(store.shard_stars, store.stars - shard * store.shard_stars):
@@ -57,8 +91,7 @@ class Shards:
         return table.to_pandas(use_threads=False)
 
     def empty_table(self) -> pd.DataFrame:
-        with _reading(self.store.part(0)), self.store.part(0).open("rb") as file:
-            return pq.read_schema(file).empty_table().to_pandas()
+        return self._schema.empty_table().to_pandas()
 
     def table_rows(self, rows: ArrayLike, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """These rows of the percentile table, in this order."""
@@ -68,7 +101,7 @@ class Shards:
             for shard, places in _grouped(shards)
         ]
         if not tables:
-            return self.empty_table()[list(columns)] if columns else self.empty_table()
+            return self.empty_table().reindex(columns=columns) if columns else self.empty_table()
         return pd.concat(tables).sort_index().reset_index(drop=True)
 
     def sample_rows(self, rows: ArrayLike) -> NDArray[np.float32]:
@@ -87,32 +120,6 @@ class Shards:
                     raise FileNotFoundError("samples are absent")
             samples[places] = block[rows[places] - start]
         return samples
-
-
-@dataclass(frozen=True, eq=False)
-class LazyRows:
-    """Some rows' samples, or one column of their table, as an array that Dask can slice."""
-
-    shards: Shards
-    rows: range | Integers
-    column: str | None = None
-    dtype: np.dtype = np.dtype(np.float32)  # noqa: RUF009
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.rows),) if self.column else (len(self.rows), self.shards.store.samples)
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __getitem__(self, key: tuple[Any, ...]) -> NDArray:
-        rows = np.asarray(self.rows[key[0]], np.int64)
-        if self.column:
-            table = self.shards.table_rows(rows.ravel(), [self.column])
-            return table[self.column].to_numpy(self.dtype).reshape(rows.shape)
-        samples = self.shards.sample_rows(rows.ravel())
-        return samples.reshape(*rows.shape, self.shape[1])[..., *key[1:]]
 
 
 def _grouped(labels: NDArray[np.integer]) -> Iterator[tuple[int, Integers]]:

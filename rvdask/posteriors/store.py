@@ -1,9 +1,9 @@
 """posteriors.zarr and percentiles.parquet as they are stored, shard by shard."""
 
 import hashlib
+import json
 import warnings
 from dataclasses import dataclass
-from enum import IntFlag
 from typing import Any, TypedDict
 
 import numpy as np
@@ -14,45 +14,16 @@ from numpy.typing import NDArray
 from upath import UPath
 from zarr.codecs import BloscCodec
 
-from rvdask.runs.storage import parquet_bytes, read_json, remove, write_bytes, write_json
+from rvdask.posteriors.percentiles import COUNTED, Meanings
+from rvdask.runs.storage import (
+    parquet_bytes,
+    read_json,
+    remove,
+    with_pandas_types,
+    write_bytes,
+    write_json,
+)
 
-
-class Flag(IntFlag):
-    OUTSIDE_TRAINING = 1
-    POOR_DISTANCE = 2
-    HAS_VELOCITY = 4
-    DISTANCE_PRIOR = 8
-    INPUT_MISSING = 16
-
-
-FLAG_MEANINGS = {
-    Flag.OUTSIDE_TRAINING: "outside the extent of the training data",
-    Flag.POOR_DISTANCE: "distance uncertain by more than 20%",
-    Flag.HAS_VELOCITY: "has a measured velocity",
-    Flag.DISTANCE_PRIOR: "parallax too weak to invert, so the distance rests on the prior",
-    Flag.INPUT_MISSING: "a further input was missing or wild, and was left out",
-}
-# What a run counts: each flag, and the stars with any flag that casts doubt on them.
-COUNTED = {str(flag.name): int(flag) for flag in Flag} | {"DOUBTFUL": int(~Flag.HAS_VELOCITY)}
-PERCENTILES = (5, 16, 50, 84, 95)
-# Unit and description of each column. Only a mixture ensemble has `epistemic`.
-COLUMNS = {
-    "source_id": ("", "Gaia source identifier"),
-    **{
-        f"q{level:02}": ("km/s", f"{level}th percentile of the line-of-sight velocity")
-        for level in PERCENTILES
-    },
-    "mean": ("km/s", "Mean of the line-of-sight velocity"),
-    "width": ("km/s", "Width of the posterior, (q84 - q16) / 2"),
-    "flags": ("", "Sum of " + "; ".join(f"{f.value}: {text}" for f, text in FLAG_MEANINGS.items())),
-    "ra": ("deg", "Right ascension (ICRS)"),
-    "dec": ("deg", "Declination (ICRS)"),
-    "distance": ("kpc", "Distance from the Sun"),
-    "pmra": ("mas/yr", "Proper motion in right ascension, times cos(dec)"),
-    "pmdec": ("mas/yr", "Proper motion in declination"),
-    "epistemic": ("km/s", "Standard deviation of the ensemble members' means"),
-}
-STEP_KM_S = 1 / 16
 _CHUNK_VALUES = 2**18
 _INDEX = "_shards.json"
 _UNFINISHED = "UNFINISHED.parquet"
@@ -105,7 +76,9 @@ class Store:
         for name in self.metadata():
             remove(self.folder / name)
 
-    def write(self, shard: int, samples: NDArray[np.float32], table: pd.DataFrame) -> Shard:
+    def write(
+        self, shard: int, samples: NDArray[np.float32], table: pd.DataFrame, meanings: Meanings
+    ) -> Shard:
         """Write one shard's samples, (stars, samples), and its rows of the percentile table."""
         ids = table["source_id"].to_numpy()
         # Encoded in memory, as the first shard of an array, so that each file is written whole.
@@ -115,7 +88,7 @@ class Store:
         files = {
             f"posteriors.zarr/v_los/c/{shard}/0": memory["v_los/c/0/0"].to_bytes(),
             f"posteriors.zarr/source_id/c/{shard}": memory["source_id/c/0"].to_bytes(),
-            f"percentiles.parquet/{self.part(shard).name}": _part_bytes(table),
+            f"percentiles.parquet/{self.part(shard).name}": part_bytes(table, meanings),
         }
         for name, data in files.items():
             write_bytes(self.folder / name, data)
@@ -128,14 +101,14 @@ class Store:
             sha256=_checksums(files),
         )
 
+    def write_empty(self, table: pd.DataFrame, meanings: Meanings) -> None:
+        """For a run with no shard, since a dataset with no file has no columns either."""
+        write_bytes(self.part(0), part_bytes(table, meanings))
+
     def finish(self, shards: list[Shard]) -> dict[str, str]:
         """Make both outputs readable. Returns the checksums of the Zarr metadata, by path."""
         if sum(shard["stars"] for shard in shards) != self.stars:
             raise RuntimeError("The shards do not add up to the stars that were planned.")
-        if not shards:  # A dataset with no file has no columns either.
-            types = {"source_id": "int64", "flags": "uint8"}
-            empty = {n: np.empty(0, types.get(n, "float32")) for n in COLUMNS if n != "epistemic"}
-            write_bytes(self.part(0), _part_bytes(pd.DataFrame(empty)))
         layout = {key: value for key, value in vars(self).items() if key != "folder"}
         write_json(
             self.folder / "percentiles.parquet" / _INDEX, {"layout": layout, "shards": shards}
@@ -185,15 +158,20 @@ def _checksums(files: dict[str, bytes]) -> dict[str, str]:
     return {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
 
 
-def _part_bytes(table: pd.DataFrame) -> bytes:
+def to_arrow(table: pd.DataFrame, meanings: Meanings) -> pa.Table:
+    """With each column's unit and description."""
     arrow = pa.Table.from_pandas(table, preserve_index=False, nthreads=1)
     fields = [
-        field.with_metadata(dict(zip(("unit", "description"), COLUMNS[field.name], strict=True)))
+        field.with_metadata(dict(zip(("unit", "description"), meanings[field.name], strict=True)))
         for field in arrow.schema
     ]
     # pandas shows this entry as DataFrame.attrs.
-    units = ", ".join(f'"{name}": "{COLUMNS[name][0]}"' for name in table if COLUMNS[str(name)][0])
-    schema = pa.schema(fields, metadata={"PANDAS_ATTRS": f'{{"units": {{{units}}}}}'})
-    return parquet_bytes(
-        arrow.cast(schema), use_byte_stream_split=list(table.select_dtypes("floating"))
-    )
+    attrs = json.dumps({"units": {name: meanings[name][0] for name in table if meanings[name][0]}})
+    arrow = arrow.cast(pa.schema(fields, metadata={"PANDAS_ATTRS": attrs}))
+    has_gaps = any(not isinstance(kind, np.dtype) for kind in table.dtypes)
+    return with_pandas_types(arrow, table) if has_gaps else arrow
+
+
+def part_bytes(table: pd.DataFrame, meanings: Meanings) -> bytes:
+    floats = list(table.select_dtypes("floating"))
+    return parquet_bytes(to_arrow(table, meanings), use_byte_stream_split=floats)

@@ -1,93 +1,86 @@
-"""The prediction stage: one task a shard, each of which samples and writes its own stars."""
+"""The prediction stage: a partition of the catalogue for each shard, sampled and written."""
 
 import logging
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from distributed import Client
+from numpy.typing import NDArray
 from upath import UPath
 
-from rvdask.catalogue.parts import Catalogue, Share, Span
-from rvdask.compute.tasks import fan_out
+from rvdask.catalogue.dataframe import select
+from rvdask.catalogue.parts import Catalogue, Share
+from rvdask.compute.tasks import for_each_partition
 from rvdask.config import Settings
 from rvdask.errors import RvdaskError
-from rvdask.posteriors.store import (
-    COUNTED,
-    FLAG_MEANINGS,
-    PERCENTILES,
-    Flag,
-    Shard,
-    Store,
-    stored_bytes,
-)
-from rvdask.prediction.partition import Draws, draw_posteriors
+from rvdask.posteriors.percentiles import COUNTED, FLAG_MEANINGS
+from rvdask.posteriors.store import Shard, Store, stored_bytes
+from rvdask.prediction.partition import Carried, model_on_worker, predict_partition
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.seeds import keyed_rng
 from rvdask.runs.space import warn_if_short
+from rvdask.runs.storage import read_json
 
 log = logging.getLogger(__name__)
 
 
-def plan_shards(run: RunFolder) -> tuple[Store, list[Span]]:
-    settings, catalogue = run.settings.prediction, Catalogue.open(run.catalogue)
-    shares = tuple(Share) if settings.stars == "all" else (Share.MISSING,)
-    store = Store.plan(run.path, catalogue.count(shares), settings.samples)
-    return store, catalogue.spans(shares, store.shard_stars)
-
-
 def predict(client: Client, run: RunFolder) -> dict[str, Any]:
     """Write the shards that have no receipt yet."""
-    store, spans = plan_shards(run)
+    settings, catalogue = run.settings_for("predict"), Catalogue.open(run.catalogue)
+    shares = tuple(Share) if settings.prediction.stars == "all" else (Share.MISSING,)
+    store = Store.plan(run.path, catalogue.count(shares), settings.prediction.samples)
     if not run.work("predict").exists():
         warn_if_short(run.path, stored_bytes(store.stars, store.samples))
     store.begin()
-    shards = fan_out(
-        client,
-        "predict",
-        partial(predict_shard, store, run.model, run.settings_for("predict")),
-        spans,
-        sizes=[span.size for span in spans],
-        receipts=run.work("predict"),
-        gpu=True,
-    )
+    writer, shards = _Writer(store, run.model, settings, _carried(run, catalogue)), []
+    if store.stars:
+        stars = select(catalogue, shares, store.shard_stars)
+        shards = for_each_partition(
+            client, "predict", writer.write, stars, receipts=run.work("predict"), gpu=True
+        )
+    else:
+        store.write_empty(writer.predict(catalogue.parts[0].empty(), 0)[1], writer.carried.meanings)
     checksums = store.finish(shards)
 
     flagged = {name: sum(shard["flagged"][name] for shard in shards) for name in COUNTED}
     if not store.stars:
         log.warning("Every star has a measured velocity. To predict them too, use --stars all.")
-    for flag in Flag:
+    for flag, meaning in FLAG_MEANINGS.items():
         if count := flagged[str(flag.name)]:
-            log.info(
-                "%s of %s stars flagged: %s.", f"{count:,}", f"{store.stars:,}", FLAG_MEANINGS[flag]
-            )
+            log.info("%s of %s stars flagged: %s.", f"{count:,}", f"{store.stars:,}", meaning)
     return {"stars": store.stars, "flagged": flagged, "sha256": checksums}
 
 
-def predict_shard(store: Store, model: UPath, settings: Settings, span: Span) -> Shard:
-    stars = span.read()
-    draws = draw_posteriors(stars, model, settings, keyed_rng(settings.seed, "predict", span.index))
-    table = summarise(stars, draws)
-    if len(lost := table.loc[~np.isfinite(table["mean"]), "source_id"]):
-        raise RvdaskError(
-            f"The model gives no finite velocity for source_id {lost.iloc[0]}, whose distance or "
-            "proper motion is far beyond any star's. Check that row and its units."
+def _carried(run: RunFolder, catalogue: Catalogue) -> Carried:
+    kind, prepared = read_json(run.model / "model.json")["kind"], run.result("prepare")
+    held = set(prepared["columns"]) & set(catalogue.parts[0].empty())
+    # A prediction that was begun in format 1 goes on with the columns that its shards have.
+    return Carried.of(
+        kind, held if run.format_of("predict") > 1 else (), prepared.get("kept_units", {})
+    )
+
+
+@dataclass(frozen=True)
+class _Writer:
+    store: Store
+    model: UPath
+    settings: Settings
+    carried: Carried
+
+    def write(self, stars: pd.DataFrame) -> Shard:
+        shard = int(stars.index[0]) // self.store.shard_stars
+        samples, table = self.predict(stars, shard)
+        if len(lost := table.loc[~np.isfinite(table["mean"]), "source_id"]):
+            raise RvdaskError(
+                f"The model gives no finite velocity for source_id {lost.iloc[0]}, whose distance "
+                "or proper motion is far beyond any star's. Check that row and its units."
+            )
+        return self.store.write(shard, samples, table, self.carried.meanings)
+
+    def predict(self, stars: pd.DataFrame, shard: int) -> tuple[NDArray[np.float32], pd.DataFrame]:
+        rng = keyed_rng(self.settings.seed, "predict", shard)
+        return predict_partition(
+            stars, model_on_worker(self.model), self.settings, rng, self.carried
         )
-    return store.write(span.index, draws.samples, table)
-
-
-def summarise(stars: pd.DataFrame, draws: Draws) -> pd.DataFrame:
-    """The stars' rows of the percentile table, by NumPy's linear rule."""
-    places = np.array(PERCENTILES) / 100 * (draws.samples.shape[1] - 1)
-    below = places.astype(int)
-    ordered = np.sort(draws.samples, axis=1)
-    values = ordered[:, below] + (places - below) * (ordered[:, below + 1] - ordered[:, below])
-    table = pd.DataFrame(values, columns=[f"q{level:02}" for level in PERCENTILES])
-    table["mean"] = draws.samples.mean(axis=1, dtype=np.float64)
-    table["width"] = (table["q84"] - table["q16"]) / 2
-    table = table.astype(np.float32).assign(flags=draws.flags)
-    table.insert(0, "source_id", stars["source_id"].to_numpy())
-    for name in ("ra", "dec", "distance", "pmra", "pmdec"):
-        table[name] = stars[name].to_numpy()
-    return table if draws.epistemic is None else table.assign(epistemic=draws.epistemic)

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from operator import methodcaller
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from distributed import Client
@@ -11,12 +13,13 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from rvdask.astrometry.frame import positions, rotation_and_sun
-from rvdask.catalogue.parts import Catalogue, Part, Share
-from rvdask.compute.tasks import on_worker, spread
+from rvdask.catalogue.dataframe import select
+from rvdask.catalogue.parts import Catalogue, Share
+from rvdask.compute.tasks import compute
+from rvdask.posteriors.percentiles import PERCENTILES, Flag
+from rvdask.posteriors.selections import Rows
 from rvdask.posteriors.shards import Shards
-from rvdask.posteriors.store import PERCENTILES, Flag
 from rvdask.runs.seeds import hash_fraction
-from rvdask.validation.naive import batches
 from rvdask.validation.tally import WIDTH, Array
 
 MAP_STARS = 4_000_000
@@ -24,6 +27,7 @@ PIXEL_KPC, REACH_KPC = 0.05, 8.0
 PIXELS = round(2 * REACH_KPC / PIXEL_KPC)
 MAGNITUDE_EDGES = np.arange(0, 22.5, 0.5)
 MEASURED = (Share.TRAINING, Share.TEST, Share.CUT)
+_POINTS = {"pixel": np.int32, "velocity": np.float32}
 _LEVELS = [f"q{level:02}" for level in PERCENTILES]
 
 
@@ -39,29 +43,34 @@ class VelocityMap:
 def measured_map(client: Client, catalogue: Catalogue) -> VelocityMap | None:
     if not (stars := catalogue.count(MEASURED)):
         return None
-    parts = [part for part in catalogue.parts if part.count(MEASURED)]
-    points = spread(client, "map", partial(_measured, MAP_STARS / stars), batches(parts))
-    return on_worker(client, "map", face_on, points, stars)
+    columns = ["source_id", "ra", "dec", "distance", "radial_velocity"]
+    points = select(catalogue, MEASURED)[columns].map_partitions(
+        _measured, MAP_STARS / stars, meta=_POINTS
+    )
+    return compute(client, dask.delayed(face_on)(points, stars))
 
 
 def predicted_map(client: Client, catalogue: Catalogue, shards: Shards) -> VelocityMap | None:
     if not (stars := catalogue.count([Share.MISSING])):
         return None
-    sample = partial(_predicted, shards, MAP_STARS / stars)
-    points = spread(client, "map", sample, batches(range(len(shards))))
-    return on_worker(client, "map", face_on, points, stars)
+    missing = _missing(shards, ["ra", "dec", "distance", *_LEVELS])
+    points = missing.map_partitions(_predicted, MAP_STARS / stars, meta=_POINTS)
+    return compute(client, dask.delayed(face_on)(points, stars))
 
 
-def widths_by_magnitude(client: Client, catalogue: Catalogue, shards: Shards) -> Array:
+def widths_by_magnitude(client: Client, shards: Shards) -> Array:
     """A histogram of the 5D stars' widths for each magnitude bin, (bins, WIDTH)."""
-    count = partial(_widths, catalogue, shards)
-    counts = spread(client, "widths", count, batches(range(len(shards))))
-    return np.asarray(on_worker(client, "tally", sum, counts))
+    cells = _missing(shards, ["phot_g_mean_mag", "width"]).map_partitions(
+        _cells, meta=("cell", int)
+    )
+    counts = compute(client, cells.value_counts(split_out=1))
+    every = range((len(MAGNITUDE_EDGES) - 1) * len(WIDTH))
+    return counts.reindex(every, fill_value=0).to_numpy(float).reshape(-1, len(WIDTH))
 
 
-def face_on(points: Sequence[pd.DataFrame], stars_available: int) -> VelocityMap:
+def face_on(points: pd.DataFrame, stars_available: int) -> VelocityMap:
     """The median velocity in each pixel."""
-    groups = pd.concat(points).groupby("pixel")["velocity"]
+    groups = points.groupby("pixel")["velocity"]
     every = pd.RangeIndex(PIXELS**2)
     median, counts = groups.median().reindex(every), groups.size().reindex(every, fill_value=0)
     shape = (PIXELS, PIXELS)
@@ -94,30 +103,23 @@ def _subsample(stars: pd.DataFrame, fraction: float) -> pd.DataFrame:
     return stars[hash_fraction(stars["source_id"].to_numpy(), 0, "map") < fraction]
 
 
-def _measured(fraction: float, parts: Sequence[Part]) -> pd.DataFrame:
-    columns = ["source_id", "ra", "dec", "distance", "radial_velocity"]
-    stars = pd.concat(_subsample(part.read(MEASURED, columns), fraction) for part in parts)
+def _measured(stars: pd.DataFrame, fraction: float) -> pd.DataFrame:
+    stars = _subsample(stars, fraction)
     return _points(stars, stars["radial_velocity"].to_numpy())
 
 
-def _missing(shards: Shards, shard: int, columns: Sequence[str]) -> pd.DataFrame:
-    table = shards.table(shard, ["source_id", "flags", *columns])
+def _missing(shards: Shards, columns: Sequence[str]) -> dd.DataFrame:
+    table = Rows.of(shards).dataframe(methodcaller("table", ["source_id", "flags", *columns]))
     return table[table["flags"] & int(Flag.HAS_VELOCITY) == 0]
 
 
-def _predicted(shards: Shards, fraction: float, numbers: Sequence[int]) -> pd.DataFrame:
-    columns = ["ra", "dec", "distance", *_LEVELS]
-    stars = pd.concat(_subsample(_missing(shards, shard, columns), fraction) for shard in numbers)
+def _predicted(stars: pd.DataFrame, fraction: float) -> pd.DataFrame:
+    stars = _subsample(stars, fraction)
     uniform = hash_fraction(stars["source_id"].to_numpy(), 0, "map draw")
     return _points(stars, draw_from_percentiles(stars[_LEVELS].to_numpy(), uniform))
 
 
-def _widths(catalogue: Catalogue, shards: Shards, numbers: Sequence[int]) -> Array:
-    counts = np.zeros((len(MAGNITUDE_EDGES) - 1, len(WIDTH)))
-    for shard in numbers:
-        stars = _missing(shards, shard, ["width"])
-        ids = stars["source_id"].to_numpy()
-        stars = stars.merge(catalogue.rows(ids, ["phot_g_mean_mag"]), on="source_id")
-        magnitude, width = stars["phot_g_mean_mag"], stars["width"].clip(upper=WIDTH.edges[-2])
-        counts += np.histogram2d(magnitude, width, [MAGNITUDE_EDGES, WIDTH.edges])[0]
-    return counts
+def _cells(stars: pd.DataFrame) -> pd.Series:
+    """Each star's place in the flattened histogram. Stars without a magnitude fall beyond it."""
+    row = np.digitize(stars["phot_g_mean_mag"], MAGNITUDE_EDGES) - 1
+    return pd.Series(row * len(WIDTH) + WIDTH.index(stars["width"]), name="cell")

@@ -7,8 +7,8 @@ import numpy as np
 from distributed import Client
 
 from rvdask.catalogue.parts import Catalogue
+from rvdask.posteriors.percentiles import FLAG_MEANINGS
 from rvdask.posteriors.shards import Shards
-from rvdask.posteriors.store import FLAG_MEANINGS
 from rvdask.report import catalogue_figures, maps, score_figures
 from rvdask.report.page import Page
 from rvdask.runs.folder import RunFolder
@@ -33,7 +33,7 @@ def report(client: Client, run: RunFolder) -> dict[str, Any]:
         page.leave_out("training", "the model came without a training history")
     page.draw_scored(card, examples)
     _draw_extrapolation(page, card, metrics)
-    _draw_widths(page, client, catalogue, shards)
+    _draw_widths(page, client, shards)
     mapped = _draw_maps(page, client, catalogue, shards)
 
     stars = predicted["stars"] if predicted else 0
@@ -82,11 +82,11 @@ def _draw_extrapolation(page: Page, card: Scorecard, metrics: dict[str, Any]) ->
     page.draw("extrapolation", score_figures.extrapolation, subsets)
 
 
-def _draw_widths(page: Page, client: Client, catalogue: Catalogue, shards: Shards | None) -> None:
+def _draw_widths(page: Page, client: Client, shards: Shards | None) -> None:
     if not shards:
         page.leave_out("widths", "no star has been predicted")
         return
-    counts = maps.widths_by_magnitude(client, catalogue, shards)
+    counts = maps.widths_by_magnitude(client, shards)
     if counts.sum(axis=1).max() >= catalogue_figures.MIN_BIN_STARS:
         page.draw("widths", catalogue_figures.width_by_magnitude, counts)
     else:

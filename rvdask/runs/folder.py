@@ -8,13 +8,13 @@ from typing import Any
 from upath import UPath
 
 from rvdask import __version__
-from rvdask.config import Settings, load_settings
+from rvdask.config import KINDS, Settings, load_settings
 from rvdask.errors import RvdaskError
 from rvdask.runs.storage import TEMPORARY, Location, as_path, read_json, remove, write_json
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STAGES = ("prepare", "train", "evaluate", "predict", "report")
 OUTPUTS = {
     "prepare": ("catalogue", "skipped.parquet"),
@@ -33,7 +33,7 @@ NEEDS = {
 # The settings that decide a stage's output, as whole sections or single keys.
 DECIDED_BY = {
     "prepare": ("catalogue", "cuts", "inputs.extra", "inputs.absolute_magnitude"),
-    "train": ("seed", "inputs", "model", "bnn", "mixture", "training"),
+    "train": ("seed", "inputs", "model", *KINDS, "training"),
     "evaluate": ("seed", "prediction.samples", "prediction.kernel_noise", "prediction.precision"),
     "predict": ("seed", "prediction"),
     "report": (),
@@ -121,6 +121,10 @@ class RunFolder:
     def finished(self, stage: str) -> bool:
         return self.started(stage) and self.record["stages"][stage]["finished"]
 
+    def format_of(self, stage: str) -> int:
+        """The format that a stage was started in, and in which it is finished or mended."""
+        return self.record["stages"][stage].get("format", 1)
+
     def is_empty(self, stage: str) -> bool:
         """Whether a stage was started, but has kept nothing."""
         places = (self.work(stage), *(self.path / name for name in OUTPUTS[stage]))
@@ -160,9 +164,11 @@ class RunFolder:
                 "settings": _deciding(stage, self.settings),
                 "inputs": dict(inputs or {}),
                 "versions": {"rvdask": __version__} | {name: version(name) for name in _PACKAGES},
+                "format": FORMAT_VERSION,
                 "result": {},
             },
         )
+        self.record["format_version"] = max(self.record["format_version"], self.format_of(stage))
         entry["finished"] = False
         self._save()
 

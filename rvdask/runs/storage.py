@@ -11,6 +11,7 @@ from upath import UPath
 from rvdask.errors import RvdaskError
 
 if TYPE_CHECKING:
+    import pandas as pd
     import pyarrow as pa
 
 Location = str | os.PathLike[str] | UPath
@@ -74,6 +75,14 @@ def parquet_bytes(table: "pa.Table", **options: Any) -> bytes:
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink, **{"compression": "zstd", "use_dictionary": False, **options})
     return sink.getvalue().to_pybytes()
+
+
+def with_pandas_types(table: "pa.Table", like: "pd.DataFrame") -> "pa.Table":
+    """Noted so that plain pandas reads whole numbers with gaps as such, and not as floats."""
+    import pyarrow as pa
+
+    noted = pa.Schema.from_pandas(like.iloc[:0], preserve_index=False).metadata
+    return table.replace_schema_metadata((table.schema.metadata or {}) | noted)
 
 
 def read_parquet(path: UPath, **options: Any) -> "pa.Table":

@@ -23,7 +23,7 @@ def to_numbers(cells: pa.Array, place: str) -> NDArray[np.float64]:
     try:
         return _floats(cells)
     except pa.ArrowInvalid:
-        text = _tidy(cells)
+        text = tidy(cells)
     text = pc.replace_substring_regex(text, r"^([+-]?[\d.]+)d([+-]?\d+)$", r"\1e\2")  # Fortran
     readable = pc.match_substring_regex(text, f"{NUMBER}|{_INFINITY}")
     _refuse_if_mostly_words(cells, readable, place, "numbers")
@@ -55,7 +55,7 @@ def to_ids(cells: pa.Array, place: str) -> pd.arrays.IntegerArray:
 
 
 def _parse_ids(cells: pa.Array, place: str) -> pa.Array:
-    text = pc.replace_substring_regex(_tidy(cells), r"^(gaia[ _]*e?dr\d[ _]+|\+)", "")
+    text = pc.replace_substring_regex(tidy(cells), r"^(gaia[ _]*e?dr\d[ _]+|\+)", "")
     text = pc.replace_substring_regex(text, r"^(\d{1,15})\.0*$", r"\1")
     whole = pc.match_substring_regex(text, r"^-?\d+$")
     floats = pc.match_substring_regex(pc.replace_substring(text, ",", "."), NUMBER)
@@ -90,7 +90,7 @@ def _floats(cells: pa.Array) -> NDArray[np.float64]:
     return pc.cast(cells, pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 
-def _tidy(cells: pa.Array) -> pa.Array:
+def tidy(cells: pa.Array) -> pa.Array:
     """In lower case and unpadded, with null for every spelling of missing."""
     text = pc.utf8_lower(pc.utf8_trim(cells, " \t\r\n\0\"'=\xa0\u202f\u200b\ufeff"))
     text = pc.replace_substring(text, "\N{MINUS SIGN}", "-")

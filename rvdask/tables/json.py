@@ -13,14 +13,15 @@ from rvdask.tables.layout import Batches, File, Layout
 
 def inspect(file: File) -> Layout:
     names, units, _ = _load(file)
-    return Layout(names, units, [partial(_read, file)])
+    return Layout(names, units, [partial(_read, file)], typed=False)
 
 
 def _read(file: File, positions: Sequence[int]) -> Batches:
     names, _, rows = _load(file)
     if any(len(row) != len(names) for row in rows):
         raise ValueError(f"not every row has {len(names)} values")
-    yield [pa.array([str(row[position]) for row in rows], pa.string()) for position in positions]
+    columns = ([row[position] for row in rows] for position in positions)
+    yield [pa.array([None if v is None else str(v) for v in c], pa.string()) for c in columns]
 
 
 def _load(file: File) -> tuple[list[str], list[str], list[list[Any]]]:

@@ -34,12 +34,16 @@ Chunk = Callable[[Sequence[int]], Batches]
 
 @dataclass(frozen=True)
 class Layout:
-    """`units` has "" where a file states none. `chunks` are in row order, and can be pickled."""
+    """`units` has "" where a file states none. `chunks` are in row order, and can be pickled.
+
+    Without `typed`, the format has only text, which may stand for numbers.
+    """
 
     names: Sequence[str]
     units: Sequence[str]
     chunks: Sequence[Chunk]
     notices: Sequence[str] = ()
+    typed: bool = True
 
 
 @dataclass(frozen=True)

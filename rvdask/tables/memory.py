@@ -5,14 +5,11 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from distributed import Client
 from upath import UPath
 
-from rvdask.errors import RvdaskError
 from rvdask.runs.storage import parquet_bytes, write_bytes
 from rvdask.tables import parquet
 from rvdask.tables.layout import (
@@ -34,18 +31,19 @@ def describe(table: Any) -> tuple[list[str], list[str]]:
     return names, [""] * len(names)
 
 
-def chunks(
-    client: Client, table: Any, positions: Sequence[int], scratch: UPath | None
-) -> list[Chunk]:
+def chunks(table: Any, positions: Sequence[int]) -> list[Chunk]:
     """Chunks that hold only the columns at `positions`, so that no others travel."""
-    if not dask.is_dask_collection(table):
-        return [
-            partial(_held, dict(zip(positions, _arrays(table, rows, positions), strict=True)))
-            for rows in row_ranges(len(table), CHUNK_ROWS)
-        ]
-    if scratch is None:
-        raise RvdaskError("A Dask table cannot be used here. Save it as Parquet, and give that.")
-    # Saved first: a task that waited for another task's partition could block the only thread.
+    return [chunk(table, rows, positions) for rows in row_ranges(len(table), CHUNK_ROWS)]
+
+
+def chunk(table: Any, rows: range, positions: Sequence[int]) -> Chunk:
+    return partial(_held, dict(zip(positions, _arrays(table, rows, positions), strict=True)))
+
+
+def saved_chunks(client: Any, table: Any, positions: Sequence[int], scratch: UPath) -> list[Chunk]:
+    """Of a Dask table. A task that waited for another's partition could block the only thread."""
+    import dask
+
     frame = _with_index(table)
     partitions = frame[[frame.columns[position] for position in positions]].to_delayed()
     paths = [scratch / f"{number}.parquet" for number in range(len(partitions))]
@@ -57,14 +55,28 @@ def chunks(
     return [partial(_saved, File(path), list(positions)) for path in paths]
 
 
+def is_table(item: Any) -> bool:
+    return hasattr(type(item), "columns") or hasattr(type(item), "colnames")
+
+
+def dtype_of(frame: pd.DataFrame, position: int) -> Any:
+    return _with_index(frame.iloc[:0]).dtypes.iloc[position]
+
+
+def is_dask(table: Any) -> bool:
+    return hasattr(table, "__dask_graph__")
+
+
 def token(table: Any) -> str:
     """The same for equal tables, also in another process."""
-    if dask.is_dask_collection(table):
-        return dask.base.tokenize(table)
+    if is_dask(table):
+        from dask.base import tokenize
+
+        return tokenize(table)
     names, units = describe(table)
     digest = hashlib.sha256(repr((names, units)).encode())
     for position in range(len(names)):
-        (cells,) = _arrays(table, range(len(table)), [position])
+        (cells,) = _arrays(table, range(len(table)), [position], gaps=False)
         digest.update(cells.is_null().to_numpy(zero_copy_only=False).tobytes())
         values = cells.drop_null().to_numpy(zero_copy_only=False)
         digest.update(pd.util.hash_array(values).tobytes())
@@ -76,12 +88,15 @@ def _with_index(frame: Any) -> Any:
     return frame.reset_index() if all(n and n not in frame.columns for n in names) else frame
 
 
-def _arrays(table: Any, rows: range, positions: Sequence[int]) -> list[pa.Array]:
+def _arrays(
+    table: Any, rows: range, positions: Sequence[int], *, gaps: bool = True
+) -> list[pa.Array]:
+    """Without `gaps`, None among objects is a word, as the tokens in stored runs have it."""
     cut = slice(rows.start, rows.stop)
     if hasattr(table, "colnames"):
         return [_from_astropy(table.columns[position][cut]) for position in positions]
     frame = _with_index(table.iloc[cut])
-    return [_from_pandas(frame.iloc[:, position]) for position in positions]
+    return [_from_pandas(frame.iloc[:, position], gaps=gaps) for position in positions]
 
 
 def _from_astropy(column: Any) -> pa.Array:
@@ -89,9 +104,10 @@ def _from_astropy(column: Any) -> pa.Array:
     return from_numpy(np.ma.array(values, mask=np.asarray(getattr(column, "mask", False))))
 
 
-def _from_pandas(column: pd.Series) -> pa.Array:
+def _from_pandas(column: pd.Series, *, gaps: bool = True) -> pa.Array:
     if isinstance(column.dtype, np.dtype):
-        return from_numpy(column.to_numpy())
+        missing = column.isna().to_numpy() if gaps and column.dtype == object else False
+        return from_numpy(np.ma.array(column.to_numpy(), mask=missing))
     cells = pa.array(column)
     return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
 

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from rvdask.errors import RvdaskError
+from rvdask.tables.cells import tidy
 from rvdask.tables.dialect import BLANK, SAMPLE_LINES, Dialect, sniff, split
 from rvdask.tables.layout import (
     BLOCK_BYTES,
@@ -59,7 +60,9 @@ def inspect(file: File, known: Callable[[str], bool]) -> Layout:
             )
     ranges = pairwise([*sorted(set(starts)), None])
     chunks = [partial(_read, file, encoding, dialect, start or 0, stop) for start, stop in ranges]
-    return Layout(dialect.names, dialect.units, chunks, notices + _statuses(file, comments))
+    return Layout(
+        dialect.names, dialect.units, chunks, notices + _statuses(file, comments), typed=False
+    )
 
 
 def _head(file: File, encoding: str) -> bytes:
@@ -95,7 +98,7 @@ def _read(
             if block:
                 columns = _parse(file, block, dialect, positions)
                 yield [
-                    _with_decimal_points(_strings(cells), dialect, f"{file}: {dialect.names[p]}")
+                    _with_decimal_points(_strings(cells), dialect, file, dialect.names[p])
                     for p, cells in zip(positions, columns, strict=True)
                 ]
 
@@ -232,17 +235,23 @@ def _strings(cells: pa.Array) -> pa.Array:
         return pa.array([cell and decode(cell) for cell in cells.to_pylist()], pa.string())
 
 
-def _with_decimal_points(cells: pa.Array, dialect: Dialect, place: str) -> pa.Array:
+def _with_decimal_points(cells: pa.Array, dialect: Dialect, file: File, name: str) -> pa.Array:
     """Decimal commas as points, and no separators of thousands."""
     content = (cells.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
     if not dialect.decimal_comma and content.isascii() and not (b"," in content or b"'" in content):
         return cells
+    if (
+        not dialect.known(name)
+        and pc.any(pc.match_substring_regex(tidy(cells), "[a-cf-z]")).as_py()
+    ):
+        return cells  # The user's own words.
     decimal, other = (",", r"\.") if dialect.decimal_comma else (r"\.", ",")
     doubtful = cells.filter(pc.match_substring_regex(cells, _GROUPED.format(other, "")))
     if len(doubtful):
         raise RvdaskError(
-            f"{place} holds {doubtful[0].as_py().strip()}, which could have a decimal mark or a "
-            "thousands separator. Save the table with one kind of decimal mark, and no separators."
+            f"{file}: {name} holds {doubtful[0].as_py().strip()}, which could have a decimal mark "
+            "or a thousands separator. Save the table with one kind of decimal mark, and no "
+            "separators."
         )
     mark = f"({other}|[ '\N{RIGHT SINGLE QUOTATION MARK}\xa0\u202f])"
     grouped = pc.match_substring_regex(cells, _GROUPED.format(mark, rf"+({decimal}\d*)?"))

@@ -14,7 +14,7 @@ from upath import UPath
 
 from rvdask.compute.devices import worker_device
 from rvdask.config import Settings
-from rvdask.models.bnn.gradient import Map
+from rvdask.models.interface import Map
 from rvdask.models.model import Description
 from rvdask.runs.storage import write_bytes
 from rvdask.training.descent import Position, Rows, Trainer, read_checkpoint
@@ -33,6 +33,9 @@ class Job:
     steps: int | None
     feeds: int
     checkpoint: UPath
+
+    def __dask_tokenize__(self) -> str:
+        return str(self.checkpoint)
 
     def saved(self) -> tuple[Position, dict[str, Tensor]]:
         """The position and weights at the last checkpoint: the start and none, if there is none."""

@@ -14,11 +14,10 @@ from torch import Tensor
 
 from rvdask.config import Settings
 from rvdask.errors import RvdaskError
-from rvdask.models.bnn.calibration import calibrate
-from rvdask.models.bnn.gradient import Map, backpropagate
-from rvdask.models.bnn.network import BayesianNetwork
-from rvdask.models.model import NETWORKS, Description, Network
-from rvdask.models.noise import NoisePool, torch_generator
+from rvdask.models import kind_of
+from rvdask.models.interface import Loss, Map
+from rvdask.models.model import Description
+from rvdask.models.noise import torch_generator
 from rvdask.runs.seeds import keyed_rng
 from rvdask.training.schedule import on_plateau, one_cycle
 
@@ -63,7 +62,8 @@ class Trainer:
         self._map = map_over_threads
         self._settings, self._member, self._steps, self._device = settings, member, steps, device
         start = torch_generator(keyed_rng(settings.seed, "initialise", member), torch.device("cpu"))
-        self.network: Network = NETWORKS[about.kind](about.sizes, start).to(device)
+        self._kind = kind_of(about.kind)
+        self.network = self._kind.network(about.sizes, start).to(device)
         self._optimiser = torch.optim.Adam(self.network.parameters(), fused=device.type != "meta")
         self._best: dict[str, Tensor] = {}
         self.position = Position()
@@ -74,12 +74,9 @@ class Trainer:
         rng = keyed_rng(seed, "epoch", self._member, at.epoch)
         shuffled = torch.from_numpy(rows[rng.permutation(len(rows))]).to(self._device)
         batches = shuffled.tensor_split(math.ceil(len(rows) / self._settings.network.batch_size))
-        pool = None
-        if isinstance(self.network, BayesianNetwork):
-            pool = NoisePool(self._settings.bnn.draws, len(self.network.mean), rng, self._device)
+        objective = self.loss(rng)
         while at.batch < len(batches) and at.step != self._steps:
-            noise = pool.draw(keyed_rng(seed, "step", self._member, at.step)) if pool else None
-            loss = float(self.step(batches[at.batch], noise))
+            loss = float(self.step(batches[at.batch], objective))
             if not math.isfinite(loss):
                 raise RvdaskError(
                     f"Training diverged: the loss is {loss} at step {at.step + 1}. No model was "
@@ -88,28 +85,19 @@ class Trainer:
                 )
             at.step, at.batch, at.loss_sum = at.step + 1, at.batch + 1, at.loss_sum + loss
             yield
-        self._end_epoch(validation)
-        if (
-            at.finished
-            and self._settings.bnn.calibrate
-            and isinstance(self.network, BayesianNetwork)
-        ):
-            factor = calibrate(self.network, shuffled[:, :-2], shuffled[:, -2], rng, self._map)
-            at.history[-1]["width_factor"] = factor
+        self._end_epoch(validation, objective)
+        if at.finished:
+            at.history[-1] |= objective.finish(shuffled)
         yield
 
-    def step(self, batch: Tensor, noise: Tensor | None) -> Tensor:
-        """One step of Adam. Only a BNN takes noise: standard normals, (draws, parameters)."""
+    def loss(self, rng: np.random.Generator) -> Loss:
+        return self._kind.loss(self.network, self._settings, rng, self._map)
+
+    def step(self, batch: Tensor, loss: Loss) -> Tensor:
+        """One step of Adam."""
         self._optimiser.zero_grad()
-        if noise is None or not isinstance(self.network, BayesianNetwork):
-            total = self._mixture_loss(batch)
-            total.backward()
-            total = total.detach()
-        else:
-            dtype = getattr(torch, self._settings.training.precision, torch.float32)
-            total = backpropagate(
-                self.network, batch[:, :-2], batch[:, -2], noise, dtype, self._map
-            )
+        rng = keyed_rng(self._settings.seed, "step", self._member, self.position.step)
+        total = loss.backward(batch, rng)
         if limit := self._settings.training.max_gradient_norm:
             norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), limit)
             total += 0 * norm  # A gradient that is not finite makes the loss so too.
@@ -133,9 +121,6 @@ class Trainer:
         state = {int(name.removeprefix("adam")): moments for name, moments in groups.items()}
         self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": state})
 
-    def _mixture_loss(self, rows: Tensor) -> Tensor:
-        return -self.network(rows[:, :-2]).log_density(rows[:, -2], rows[:, -1]).mean()
-
     def _learning_rate(self, step: int) -> float:
         peak = self._settings.network.learning_rate
         if self._steps is not None:
@@ -143,7 +128,7 @@ class Trainer:
         losses = [epoch["loss"] for epoch in self.position.history]
         return peak * on_plateau(losses, self._settings.training.patience)
 
-    def _end_epoch(self, validation: Rows) -> None:
+    def _end_epoch(self, validation: Rows, objective: Loss) -> None:
         at, limits = self.position, self._settings.training
         rate = self._learning_rate(at.step - 1)
         at.history.append(
@@ -156,13 +141,13 @@ class Trainer:
         else:
             at.finished = at.step == self._steps
         if len(validation):
-            self._stop_early(validation)
+            self._stop_early(validation, objective)
 
-    def _stop_early(self, validation: Rows) -> None:
+    def _stop_early(self, validation: Rows, objective: Loss) -> None:
         """Keep the weights that did best on held-out stars, and stop once none do better."""
         at = self.position
         with torch.no_grad():
-            loss = float(self._mixture_loss(torch.tensor(validation, device=self._device)))
+            loss = float(objective.of_held_out(torch.tensor(validation, device=self._device)))
         if not math.isfinite(loss):
             raise RvdaskError(
                 f"Training diverged: the validation loss is {loss}. No model was saved."

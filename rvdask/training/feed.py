@@ -1,8 +1,10 @@
 """What workers do for the actor: hold the training stars, and redraw them for each epoch."""
 
+import math
 import time
 from dataclasses import dataclass
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import torch
@@ -10,7 +12,8 @@ from distributed import Actor, get_worker
 from distributed.utils import thread_state
 
 from rvdask.astrometry.draws import ErrorModel
-from rvdask.catalogue.parts import Catalogue, Part, Share
+from rvdask.catalogue.dataframe import select
+from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.models.encoding import further_columns
 from rvdask.models.noise import torch_generator
 from rvdask.runs.seeds import hash_fraction, keyed_rng
@@ -19,28 +22,14 @@ from rvdask.training.descent import Rows
 
 CALL_SECONDS = 60
 _FEED_STARS = 250_000
-_FEED_PARTS = 32
 _BLOCK = 2**15
 
 
-@dataclass(frozen=True)
-class Feed:
-    """Neighbouring parts, of whose training stars a random `fraction` is used."""
-
-    parts: tuple[Part, ...]
-    fraction: float
-    seed: int
-
-    def read(self) -> pd.DataFrame:
-        frames = (part.read([Share.TRAINING]) for part in self.parts)
-        return pd.concat([sample(stars, self.fraction, self.seed) for stars in frames])
-
-
-def plan_feeds(catalogue: Catalogue, fraction: float, seed: int) -> list[Feed]:
-    parts = [part for part in catalogue.parts if part.count([Share.TRAINING])]
-    per_part = fraction * catalogue.count([Share.TRAINING]) / len(parts)
-    size = int(np.clip(_FEED_STARS / per_part, 1, _FEED_PARTS))
-    return [Feed((*parts[i : i + size],), fraction, seed) for i in range(0, len(parts), size)]
+def training_stars(catalogue: Catalogue, fraction: float, seed: int) -> dd.DataFrame:
+    """A random `fraction` of the training share, in partitions that each feed an actor."""
+    stars = select(catalogue, [Share.TRAINING], _FEED_STARS)
+    chosen = stars.map_partitions(sample, fraction, seed, meta=stars._meta)
+    return chosen.repartition(npartitions=math.ceil(fraction * stars.npartitions))
 
 
 def sample(stars: pd.DataFrame, fraction: float, seed: int) -> pd.DataFrame:
@@ -91,8 +80,11 @@ def training_rows(stars: pd.DataFrame, job: Job, rng: np.random.Generator) -> Ro
     return np.concatenate([inputs, target], axis=1, dtype=np.float32)
 
 
-def resample(order: Order, address: str, key: str, feed: int, stars: pd.DataFrame) -> None:
-    """Send a feed's rows straight to the actor, worker to worker."""
+def resample(
+    stars: pd.DataFrame, order: Order, address: str, key: str, partition_info: dict[str, int]
+) -> None:
+    """Send a partition's rows straight to the actor, worker to worker."""
+    feed = partition_info["number"]
     torch.set_num_threads(1)
     sent = Actor(TrainingActor, address, key).receive(order.epoch, feed, order.rows(feed, stars))
     # A call to a lost actor may never return. The client then cancels this task, which must make
@@ -100,4 +92,4 @@ def resample(order: Order, address: str, key: str, feed: int, stars: pd.DataFram
     task, deadline = get_worker().state.tasks[thread_state.key], time.monotonic() + CALL_SECONDS
     while not sent.done() and task.state != "cancelled" and time.monotonic() < deadline:
         time.sleep(0.005)
-    sent.result(timeout=0.1)
+    sent.result(timeout=CALL_SECONDS if sent.done() else 0.1)

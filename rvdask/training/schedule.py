@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from rvdask.config import Settings
 
 _MIN_STEPS = 400
-_MAX_PASSES = {"bnn": 30, "mixture": 60}
 _MIN_EPOCHS = 16
 _WARM_UP = 0.15
 _APPRECIABLE = 1e-4
@@ -29,7 +28,7 @@ class Budget:
         if settings.training.schedule == "plateau":
             return cls(None)
         network = settings.network
-        enough = _MAX_PASSES[settings.model.kind] * stars // network.batch_size
+        enough = network.max_passes * stars // network.batch_size
         steps = min(network.steps, max(_MIN_STEPS, enough))
         visits = steps * network.batch_size
         pool = min(stars, max(visits, 100_000))

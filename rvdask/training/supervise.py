@@ -10,10 +10,11 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from distributed import Client, Future, KilledWorker
+import dask.dataframe as dd
+from distributed import Client, Future, KilledWorker, futures_of
 
 from rvdask.compute.progress import Progress
-from rvdask.compute.tasks import gpu_workers, spread
+from rvdask.compute.tasks import gpu_workers, persist
 from rvdask.compute.workers import has_gpu, wait_for_workers
 from rvdask.errors import RvdaskError
 from rvdask.training.actor import VALIDATION, Job, Status, TrainingActor
@@ -45,13 +46,15 @@ class Attendant:
         self._orders: dict[int, list[Future]] = {}
         self._epochs = -1
 
-    def poll(self, feeds: list[Future], order: Callable[..., Order]) -> Status | None:
+    def poll(self, feeds: dd.DataFrame, order: Callable[..., Order]) -> Status | None:
         """See that this epoch and the next are ordered. None while there is no news."""
         if self._actor is None and not self._future.done():
             return None
         try:
             self._actor = self._actor or self._future.result(timeout=CALL_SECONDS)
-            status: Status = self._actor.status(self._epochs).result(timeout=CALL_SECONDS)
+            with self._client.as_current():  # The proxy knows of no client but the current one.
+                call = self._actor.status(self._epochs)
+            status: Status = call.result(timeout=CALL_SECONDS)
         except (CancelledError, KilledWorker, LookupError, OSError, RuntimeError) as error:
             raise ActorLostError(error) from error
         if isinstance(status.error, InterruptedError):
@@ -81,17 +84,18 @@ class Attendant:
     def _pending(self) -> list[Future]:
         return [future for futures in self._orders.values() for future in futures]
 
-    def _order(self, feeds: list[Future], order: Order) -> list[Future]:
-        send = partial(resample, order, self.worker, str(self._future.key))
-        return spread(
-            self._client, "resample", send, range(len(feeds)), feeds, priority=-order.epoch
+    def _order(self, feeds: dd.DataFrame, order: Order) -> list[Future]:
+        to = {"order": order, "address": self.worker, "key": str(self._future.key)}
+        sent = feeds.map_partitions(
+            resample, **to, meta=(None, object), enforce_metadata=False, token="resample"
         )
+        return futures_of(persist(self._client, sent, priority=-order.epoch))
 
 
 def supervise(
     client: Client,
     jobs: list[Job],
-    feeds: list[Future],
+    feeds: dd.DataFrame,
     order: Callable[..., Order],
     progress: Progress,
     reached: dict[int, int],

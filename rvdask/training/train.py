@@ -6,13 +6,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dask
 import pandas as pd
 import torch
 from distributed import Client
 
 from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.compute.progress import Progress
-from rvdask.compute.tasks import gpu_workers, on_worker, spread
+from rvdask.compute.tasks import compute, gpu_workers, persist
 from rvdask.config import Settings
 from rvdask.errors import RvdaskError
 from rvdask.models.encoding import Encoding, Further, further_columns
@@ -20,7 +21,7 @@ from rvdask.models.extent import Extent
 from rvdask.models.model import Description, Model
 from rvdask.runs.folder import RunFolder
 from rvdask.training.actor import Job
-from rvdask.training.feed import Feed, Order, plan_feeds, sample
+from rvdask.training.feed import Order, sample, training_stars
 from rvdask.training.schedule import Budget
 from rvdask.training.supervise import supervise
 
@@ -28,7 +29,7 @@ log = logging.getLogger(__name__)
 
 MIN_STARS = 1000
 _SURVEYED_STARS = 200_000
-_VALIDATION_SHARE, _VALIDATION_STARS = 0.05, 20_000
+_VALIDATION_STARS = 20_000
 _SLOW_STEPS = 4000
 
 
@@ -48,19 +49,13 @@ def train(client: Client, run: RunFolder) -> dict[str, Any]:
         log.info(
             "For %s training stars, the budget is %s steps.", f"{stars:,}", f"{budget.steps:,}"
         )
-    is_mixture = settings.model.kind == "mixture"
-    if not is_mixture and not gpu_workers(client) and (budget.steps or _SLOW_STEPS) >= _SLOW_STEPS:
-        log.info(
-            "The paper's network is slow on CPUs. --model mixture trains several times faster."
-        )
+    network, long = settings.network, (budget.steps or _SLOW_STEPS) >= _SLOW_STEPS
+    if network.slow_on_cpus and long and not gpu_workers(client):
+        log.info("%s", network.slow_on_cpus)
 
-    # Dask keeps these on the workers, and reads them again if a worker is lost.
-    plan = plan_feeds(catalogue, budget.fraction, settings.seed)
-    feeds = spread(client, "read", Feed.read, plan)
-    few = partial(sample, fraction=_SURVEYED_STARS / stars, seed=settings.seed)
-    about = on_worker(
-        client, "survey", partial(_describe, settings), spread(client, "survey", few, feeds)
-    )
+    feeds = persist(client, training_stars(catalogue, budget.fraction, settings.seed))
+    few = feeds.map_partitions(sample, _SURVEYED_STARS / stars, settings.seed, meta=feeds._meta)
+    about = compute(client, dask.delayed(partial(_describe, settings))(few))
 
     # An actor that outlives its run must not write into the next one's checkpoints.
     attempt = run.result("train").get("attempt") or uuid.uuid4().hex
@@ -71,12 +66,12 @@ def train(client: Client, run: RunFolder) -> dict[str, Any]:
             settings,
             member,
             budget.steps,
-            len(feeds),
+            feeds.npartitions,
             run.work("train") / f"{attempt}-{member}",
         )
         for member in range(settings.network.members)
     ]
-    held_out = is_mixture * min(_VALIDATION_SHARE, _VALIDATION_STARS / (budget.fraction * stars))
+    held_out = min(network.held_out, _VALIDATION_STARS / (budget.fraction * stars))
     order = partial(Order, epochs_per_pass=budget.epochs_per_pass, held_out=held_out)
     positions = [job.saved()[0] for job in jobs]
     reached = {i: jobs[i].progress(at.epoch, at.step) for i, at in enumerate(positions)}
@@ -105,9 +100,9 @@ def adopt(model: Model, run: RunFolder) -> dict[str, Any]:
     return {"model": model.about.name}
 
 
-def _describe(settings: Settings, samples: list[pd.DataFrame]) -> Description:
+def _describe(settings: Settings, stars: pd.DataFrame) -> Description:
     """All that a model needs besides its weights, from a sample of the training stars."""
-    stars, inputs, network = pd.concat(samples), settings.inputs, settings.network
+    inputs, network = settings.inputs, settings.network
     further = [Further(column, absolute=False) for column in inputs.extra]
     further += (
         [Further(inputs.absolute_magnitude, absolute=True)] if inputs.absolute_magnitude else []
@@ -119,15 +114,13 @@ def _describe(settings: Settings, samples: list[pd.DataFrame]) -> Description:
     distance = torch.tensor(stars["distance"].to_numpy())
     fitted = tuple(each.fitted(each.value(columns, distance)) for each in further)
 
-    is_bnn = settings.model.kind == "bnn"
-    shape = f"{network.layers}x{network.width} {'BNN' if is_bnn else 'mixture network'}"
-    outputs = 1 if is_bnn else 3 * settings.mixture.components
+    shape = f"{network.layers}x{network.width} {network.label}"
     return Description(
         kind=settings.model.kind,
         name=shape if network.members == 1 else f"{shape}, {network.members} members",
-        sizes=(encoding.size, *[network.width] * network.layers, outputs),
+        sizes=(encoding.size, *[network.width] * network.layers, network.outputs),
         encoding=replace(encoding, further=fitted),
         extent=Extent.of(stars),
-        training_draws=settings.bnn.draws if is_bnn else None,
+        training_draws=network.training_draws,
         split=(settings.catalogue.split_seed, settings.catalogue.test_fraction),
     )

@@ -7,24 +7,24 @@ from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
-from distributed import Client, futures_of
+from distributed import Client
 from numpy.typing import NDArray
 from upath import UPath
 
 from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.catalogue.sources import Source
-from rvdask.compute.tasks import on_worker, spread
+from rvdask.compute.tasks import compute
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError
 from rvdask.posteriors.shards import Shards
 from rvdask.runs.folder import OUTPUTS, RunFolder
 from rvdask.runs.seeds import keyed_rng
 from rvdask.validation.measurements import MAX_SPEED_KM_S, link_ids, read_measurements
-from rvdask.validation.naive import equally_likely, naive_guess
+from rvdask.validation.naive import equally_likely, naive_guess, velocity_histogram
 from rvdask.validation.scorecard import Scorecard, standard_groups
-from rvdask.validation.tally import VELOCITY
 from rvdask.validation.verdict import verdict
 
 log = logging.getLogger(__name__)
@@ -75,10 +75,8 @@ def validate(
     by_shard = measured.map_partitions(_with_shard, shards.first_ids).shuffle(
         "shard", npartitions=min(_PARTITIONS, len(shards) or 1), shuffle_method="tasks"
     )
-    partitions = sorted(futures_of(client.persist(by_shard)), key=lambda future: future.key[-1])
-    card, fates = on_worker(
-        client, "tally", _merged, spread(client, "validate", matcher.score, partitions)
-    )
+    scored = by_shard.map_partitions(matcher.score, meta=(None, object), token="validate")
+    card, fates = compute(client, dask.delayed(_merged)(scored))
     counts |= {
         name: fates[name] for name in ("not_in_run", "trained_on", "not_predicted", "scored")
     }
@@ -111,7 +109,8 @@ class _Matcher:
     naive: NDArray[np.float32]
     seed: int
 
-    def score(self, measured: pd.DataFrame) -> tuple[Scorecard, Counter[str]]:
+    def score(self, measured: pd.DataFrame) -> pd.Series:
+        """One row: a scorecard, and what became of the measurements."""
         card, fates = Scorecard(), Counter[str]()
         for shard, given in measured.sort_values("source_id").groupby("shard"):
             ids, columns = given["source_id"].to_numpy(), ["share", "distance", "phot_g_mean_mag"]
@@ -131,14 +130,14 @@ class _Matcher:
                 rng = keyed_rng(self.seed, "validate", int(shard))
                 card.score(stars, samples, standard_groups(stars, flags), self.naive, rng)
                 card.keep(stars, samples)
-        return card, fates
+        return pd.Series([(card, fates)], dtype=object)
 
 
 def _with_shard(measured: pd.DataFrame, first_ids: NDArray[np.int64]) -> pd.DataFrame:
     return measured.assign(shard=np.searchsorted(first_ids[1:], measured["source_id"], "right"))
 
 
-def _merged(results: list[tuple[Scorecard, Counter[str]]]) -> tuple[Scorecard, Counter[str]]:
+def _merged(results: pd.Series) -> tuple[Scorecard, Counter[str]]:
     total = Scorecard()
     for card, _ in results:
         total.merge(card)
@@ -147,13 +146,8 @@ def _merged(results: list[tuple[Scorecard, Counter[str]]]) -> tuple[Scorecard, C
 
 def _own_guess(client: Client, measured: Any) -> tuple[NDArray[np.float32], str]:
     """For a run in which no star had a velocity."""
-    counts = spread(client, "naive", _histogram, futures_of(measured))
-    total = np.asarray(on_worker(client, "tally", sum, counts))
+    total = velocity_histogram(client, measured["radial_velocity"])
     return equally_likely(total) if total.any() else np.zeros(1, np.float32), "scored"
-
-
-def _histogram(measured: pd.DataFrame) -> NDArray[np.float64]:
-    return VELOCITY.count(measured["radial_velocity"])
 
 
 def _names(sources: Sequence[Source]) -> list[str]:

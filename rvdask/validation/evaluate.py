@@ -12,13 +12,14 @@ from distributed import Client
 from numpy.typing import NDArray
 from upath import UPath
 
-from rvdask.catalogue.parts import Catalogue, Part, Share, Span
-from rvdask.compute.tasks import fan_out, on_worker, spread
-from rvdask.config import Settings
+from rvdask.catalogue.dataframe import select
+from rvdask.catalogue.parts import Catalogue, Part, Share
+from rvdask.compute.tasks import compute, fan_out, for_each_partition
+from rvdask.config import Settings, load_settings
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.seeds import hash_fraction, keyed_rng
 from rvdask.runs.storage import write_json
-from rvdask.validation.naive import batches, naive_guess
+from rvdask.validation.naive import naive_guess
 from rvdask.validation.scorecard import (
     EXTRAPOLATION_EDGES,
     KEPT_STARS,
@@ -47,29 +48,32 @@ def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
     naive, naive_from = naive_guess(client, catalogue) or (None, None)
     cards: list[UPath] = []
 
-    def score(name: str, function: Callable[[Span], None], spans: list[Span]) -> None:
-        sizes = [span.size for span in spans]
-        fan_out(client, name, function, spans, sizes=sizes, receipts=work / name, gpu=True)
-        cards.extend(_card_path(work, name, span) for span in spans)
+    def score(name: str, function: Callable[..., Scorecard], share: Share, most: int) -> None:
+        # Small runs spread over the workers too. The sizes never depend on how many there are.
+        size = min(most, max(2048, catalogue.count([share]) // 16 + 1))
+        save, stars = (
+            partial(_save_card, function, work / name, size),
+            select(catalogue, [share], size),
+        )
+        saved = for_each_partition(client, name, save, stars, receipts=work / name, gpu=True)
+        cards.extend(work / name / file for file in saved)
 
     if naive is not None:
-        scorer = _Scorer(run.model, settings, naive, work)
+        scorer = _Scorer(run.model, settings, naive)
         if tested := catalogue.count([Share.TEST]):
-            spans = catalogue.spans([Share.TEST], _span_size(tested, scorer.block_stars))
-            score("evaluate", partial(scorer.test, 1.2 * KEPT_STARS / tested), spans)
+            test = partial(scorer.test, 1.2 * KEPT_STARS / tested)
+            score("evaluate", test, Share.TEST, scorer.block_stars)
         if subset_sizes.any():
-            size = _span_size(catalogue.count([Share.MISSING]), 2**20)
             fractions = SUBSET_STARS / np.maximum(subset_sizes, 1)
-            spans = catalogue.spans([Share.MISSING], size)
-            score("extrapolate", partial(scorer.extrapolate, fractions), spans)
-    on_worker(client, "tally", partial(merge_files, cards), run.evaluation / SCORECARD)
+            score("extrapolate", partial(scorer.extrapolate, fractions), Share.MISSING, 2**20)
+    fan_out(client, "tally", partial(merge_files, cards), [run.evaluation / SCORECARD])
 
     card = Scorecard.load(run.evaluation / SCORECARD)
     if card.kept:
         ids = card.kept["source_id"][:EXAMPLE_STARS]
         parts = [p for p in catalogue.parts if ((p.first_id <= ids) & (ids <= p.last_id)).any()]
         draw = partial(_draw_examples, run.model, settings, ids, parts)
-        on_worker(client, "examples", draw, run.evaluation / EXAMPLES)
+        fan_out(client, "examples", draw, [run.evaluation / EXAMPLES], gpu=True)
 
     overall = card.scores("all")
     extrapolation = [
@@ -85,13 +89,12 @@ def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
     return headline["test"] | {"naive": headline["naive"]}
 
 
-def _span_size(stars: int, most: int) -> int:
-    """Small runs spread over the workers too. The sizes never depend on how many there are."""
-    return min(most, max(2048, stars // 16 + 1))
-
-
-def _card_path(work: UPath, name: str, span: Span) -> UPath:
-    return work / name / f"{span.index}.npz"
+def _save_card(
+    score: Callable[..., Scorecard], folder: UPath, size: int, stars: pd.DataFrame
+) -> str:
+    number = int(stars.index[0]) // size
+    score(stars, number).save(folder / f"{number}.npz")
+    return f"{number}.npz"
 
 
 @dataclass(frozen=True)
@@ -99,22 +102,22 @@ class _Scorer:
     model: UPath
     settings: Settings
     naive: NDArray[np.float32]
-    work: UPath
 
     @property
     def block_stars(self) -> int:
         return _BLOCK_VALUES // max(self.settings.prediction.samples, 64)
 
-    def test(self, kept_fraction: float, span: Span) -> None:
-        card, rng = Scorecard(), keyed_rng(self.settings.seed, "evaluate", 0, span.index)
-        for stars, draws in self._draw(span.read(), rng):
+    def test(self, kept_fraction: float, tested: pd.DataFrame, number: int) -> Scorecard:
+        card, rng = Scorecard(), keyed_rng(self.settings.seed, "evaluate", 0, number)
+        for stars, draws in self._draw(tested, rng):
             card.score(stars, draws.samples, standard_groups(stars, draws.flags), self.naive, rng)
             card.keep(stars, draws.samples, kept_fraction)
-        card.save(_card_path(self.work, "evaluate", span))
+        return card
 
-    def extrapolate(self, fractions: NDArray[np.float64], span: Span) -> None:
-        card, rng = Scorecard(), keyed_rng(self.settings.seed, "evaluate", 1, span.index)
-        missing = span.read()
+    def extrapolate(
+        self, fractions: NDArray[np.float64], missing: pd.DataFrame, number: int
+    ) -> Scorecard:
+        card, rng = Scorecard(), keyed_rng(self.settings.seed, "evaluate", 1, number)
         luck = hash_fraction(missing["source_id"].to_numpy(), self.settings.seed, "extrapolate")
         chosen = missing[luck < np.select(list(_subsets(missing).values()), list(fractions))]
         for stars, draws in self._draw(chosen, rng):
@@ -122,16 +125,17 @@ class _Scorer:
                 radial_velocity=stars["true_radial_velocity"], radial_velocity_error=0.0
             )
             card.score(known, draws.samples, _subsets(stars), self.naive, rng)
-        card.save(_card_path(self.work, "extrapolate", span))
+        return card
 
     def _draw(
         self, stars: pd.DataFrame, rng: np.random.Generator
     ) -> Iterator[tuple[pd.DataFrame, Any]]:
-        from rvdask.prediction.partition import draw_posteriors  # Only workers need torch.
+        from rvdask.prediction.partition import draw_posteriors, model_on_worker  # With torch.
 
+        model = model_on_worker(self.model)
         for start in range(0, len(stars), self.block_stars):
             block = stars.iloc[start : start + self.block_stars].reset_index(drop=True)
-            yield block, draw_posteriors(block, self.model, self.settings, rng)
+            yield block, draw_posteriors(block, model, self.settings, rng)
 
 
 def _subsets(missing: pd.DataFrame) -> Groups:
@@ -141,28 +145,26 @@ def _subsets(missing: pd.DataFrame) -> Groups:
 
 
 def _subset_sizes(client: Client, catalogue: Catalogue) -> NDArray[np.int64]:
-    parts = [part for part in catalogue.parts if part.count([Share.MISSING])]
-    return np.sum(client.gather(spread(client, "subsets", _count_subsets, batches(parts))), axis=0)
-
-
-def _count_subsets(parts: Sequence[Part]) -> NDArray[np.int64]:
-    columns = ["phot_g_mean_mag", "true_radial_velocity"]
-    found = (_subsets(part.read([Share.MISSING], columns)) for part in parts)
-    return np.sum([[rows.sum() for rows in subsets.values()] for subsets in found], axis=0)
+    if not catalogue.count([Share.MISSING]):
+        return np.zeros(1, np.int64)
+    missing = select(catalogue, [Share.MISSING])[["phot_g_mean_mag", "true_radial_velocity"]]
+    inside = missing.map_partitions(lambda stars: pd.DataFrame(_subsets(stars)))
+    return compute(client, inside.sum()).to_numpy()
 
 
 def _draw_examples(
     model: UPath, settings: Settings, ids: NDArray[np.int64], parts: Sequence[Part], out: UPath
 ) -> None:
-    from rvdask.prediction.partition import draw_posteriors
+    from rvdask.prediction.partition import draw_posteriors, model_on_worker
 
+    settings = load_settings(settings.model_dump(), {"prediction": {"samples": EXAMPLE_SAMPLES}})
     tables = (part.read([Share.TEST]) for part in parts)
     stars = pd.concat((table[table["source_id"].isin(ids)] for table in tables), ignore_index=True)
     rng = keyed_rng(settings.seed, "evaluate", 2)
     examples = {
         "source_id": stars["source_id"].to_numpy(),
         "truth": stars["radial_velocity"].to_numpy(),
-        "samples": draw_posteriors(stars, model, settings, rng, EXAMPLE_SAMPLES).samples,
+        "samples": draw_posteriors(stars, model_on_worker(model), settings, rng).samples,
     }
     save_arrays(out, examples)
 

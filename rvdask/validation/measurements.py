@@ -1,23 +1,26 @@
 """Later measurements as a Dask dataframe: one velocity a star, under the run's own ids."""
 
-from collections.abc import Sequence
-from operator import itemgetter
-from typing import Any
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from distributed import Client
 
-from rvdask.catalogue.pieces import Piece, plan_pieces
+from rvdask.catalogue.pieces import Piece
+from rvdask.catalogue.planning import plan_pieces
 from rvdask.catalogue.sources import Source
-from rvdask.compute.tasks import spread
+from rvdask.compute.tasks import compute, persist
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError
 from rvdask.runs.seeds import hash_fraction
 
 # Faster than any star known; such a value is a placeholder, or is in m/s.
 MAX_SPEED_KM_S = 5000
+_USABLE, _BLANK, _WILD = range(3)
 _MEASURED = {"source_id": "int64", "radial_velocity": "float32", "radial_velocity_error": "float32"}
 _LINKS = {"source_id": "int64", "dr3_source_id": "int64"}
 
@@ -28,10 +31,10 @@ def read_measurements(
     """The table, and how many rows were read and left out."""
     required, optional = ["source_id", "radial_velocity"], ["radial_velocity_error"]
     pieces = plan_pieces(client, sources, required, optional, settings)
-    read = spread(client, "read", _usable, pieces)
-    tallies = client.gather(spread(client, "count", itemgetter(1), read))
-    rows, blank, wild = (sum(tally[index] for tally in tallies) for index in range(3))
-    usable = _dataframe(spread(client, "read", itemgetter(0), read), _MEASURED)
+    read = persist(client, _dataframe(_with_fates, pieces, _MEASURED | {"fate": "int8"}))
+    fates = compute(client, read["fate"].value_counts(split_out=1))
+    rows, blank, wild = (int(n) for n in (fates.sum(), fates.get(_BLANK, 0), fates.get(_WILD, 0)))
+    usable = read[read["fate"] == _USABLE][list(_MEASURED)]
     best, stars = _held(client, _together(usable, "source_id").map_partitions(_most_precise))
     repeated = rows - blank - wild - stars
     return best, {"rows": rows, "no_velocity": blank, "impossible": wild, "repeated": repeated}
@@ -50,7 +53,7 @@ def link_ids(
                 f"{piece.name} does not have the two id columns {' and '.join(names or _LINKS)}. "
                 "Name them with --link-ids: first the measurements' id, then the run's."
             )
-    links = _dataframe(spread(client, "read", _pairs, pieces), _LINKS)
+    links = _dataframe(_pairs, pieces, _LINKS)
     joined = measured.merge(links, on="source_id", shuffle_method="tasks", broadcast=False)
     joined, _ = _held(client, _together(joined, "source_id").map_partitions(_mark_forks))
     linked = _length(client, joined[joined["first"]])
@@ -59,15 +62,15 @@ def link_ids(
     return renamed, {"unlinked": _length(client, measured) - linked, "ambiguous": linked - stars}
 
 
-def _usable(piece: Piece) -> tuple[pd.DataFrame, tuple[int, int, int]]:
+def _with_fates(piece: Piece) -> pd.DataFrame:
     rows = piece.read()
+    velocity, error = rows["radial_velocity"], rows["radial_velocity_error"]
     # 0 +- 0 km/s is what filling a masked table leaves, and no measurement.
-    filled = (rows["radial_velocity"] == 0) & (rows["radial_velocity_error"] == 0)
-    given = rows[~filled].dropna(subset=["source_id", "radial_velocity"])
-    velocity, error = given["radial_velocity"], given["radial_velocity_error"].fillna(0)
-    usable = given[(velocity.abs() < MAX_SPEED_KM_S) & error.between(0, MAX_SPEED_KM_S)]
-    counts = len(rows), len(rows) - len(given), len(given) - len(usable)
-    return usable.astype(_MEASURED)[list(_MEASURED)], counts
+    blank = rows["source_id"].isna() | velocity.isna() | ((velocity == 0) & (error == 0))
+    sound = (velocity.abs() < MAX_SPEED_KM_S) & error.fillna(0).between(0, MAX_SPEED_KM_S)
+    fate = np.select([blank, sound], [_BLANK, _USABLE], _WILD).astype(np.int8)
+    rows.loc[fate != _USABLE] = 0
+    return rows[list(_MEASURED)].astype(_MEASURED).assign(fate=fate)
 
 
 def _most_precise(rows: pd.DataFrame) -> pd.DataFrame:
@@ -94,9 +97,14 @@ def _one_to_one(pairs: pd.DataFrame) -> pd.DataFrame:
     return sure.assign(source_id=sure["dr3_source_id"])[list(_MEASURED)]
 
 
-def _dataframe(futures: list[Any], types: dict[str, str]) -> dd.DataFrame:
+def _dataframe(
+    read: Callable[[Piece], pd.DataFrame], pieces: list[Piece], types: dict[str, str]
+) -> dd.DataFrame:
     empty = pd.DataFrame({name: np.empty(0, kind) for name, kind in types.items()})
-    return dd.from_delayed(futures, meta=empty) if futures else dd.from_pandas(empty)
+    partitions = [
+        dask.delayed(partial(read, piece), name=f"read-{uuid.uuid4().hex}")() for piece in pieces
+    ]
+    return dd.from_delayed(partitions, meta=empty) if pieces else dd.from_pandas(empty)
 
 
 def _together(table: dd.DataFrame, column: str) -> dd.DataFrame:

@@ -1,38 +1,29 @@
 """The naive guess: for every star, a draw from the velocities of the other stars."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import TypeVar
-
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 from distributed import Client
 from numpy.typing import NDArray
 
-from rvdask.catalogue.parts import Catalogue, Part, Share
-from rvdask.compute.tasks import spread
+from rvdask.catalogue.dataframe import select
+from rvdask.catalogue.parts import Catalogue, Share
+from rvdask.compute.tasks import compute
 from rvdask.validation.tally import VELOCITY, Array
 
-Item = TypeVar("Item")
-
 _QUANTILES = 2**13
-_MAX_BATCHES = 64
 # In order of preference. The last two are stars that get scored, so they are a last resort.
 _SOURCES = {Share.TRAINING: "training", Share.CUT: "cut", Share.TEST: "test", Share.MISSING: "5D"}
-
-
-def batches(items: Sequence[Item]) -> list[Sequence[Item]]:
-    """Few enough runs of items that a histogram from each fits on the client, at any scale."""
-    size = max(1, -(-len(items) // _MAX_BATCHES))
-    return [items[start : start + size] for start in range(0, len(items), size)]
 
 
 def naive_guess(client: Client, catalogue: Catalogue) -> tuple[NDArray[np.float32], str] | None:
     """Equally likely velocities, and the stars they are from. None if no velocity is known."""
     for share, name in _SOURCES.items():
-        parts = [part for part in catalogue.parts if part.count([share])]
-        counts = client.gather(spread(client, "naive", partial(_count, share), batches(parts)))
-        if np.any(counts):
-            return equally_likely(np.sum(counts, axis=0)), name
+        column = "true_radial_velocity" if share == Share.MISSING else "radial_velocity"
+        if catalogue.count([share]):
+            counts = velocity_histogram(client, select(catalogue, [share])[column])
+            if counts.any():
+                return equally_likely(counts), name
     return None
 
 
@@ -41,7 +32,12 @@ def equally_likely(counts: Array) -> NDArray[np.float32]:
     return VELOCITY.quantile(counts, (np.arange(_QUANTILES) + 0.5) / _QUANTILES).astype(np.float32)
 
 
-def _count(share: Share, parts: Sequence[Part]) -> Array:
-    column = "true_radial_velocity" if share == Share.MISSING else "radial_velocity"
-    velocities = (part.read([share], [column])[column] for part in parts)
-    return np.sum([VELOCITY.count(known[np.isfinite(known)]) for known in velocities], axis=0)
+def velocity_histogram(client: Client, velocities: dd.Series) -> Array:
+    """In the VELOCITY bins."""
+    bins = velocities.map_partitions(_bins, meta=("bin", int))
+    counts = compute(client, bins.value_counts(split_out=1))
+    return counts.reindex(range(len(VELOCITY)), fill_value=0).to_numpy(float)
+
+
+def _bins(velocities: pd.Series) -> pd.Series:
+    return pd.Series(VELOCITY.index(velocities[np.isfinite(velocities)]), name="bin")

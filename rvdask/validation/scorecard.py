@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from upath import UPath
 
 from rvdask.errors import RvdaskError
-from rvdask.posteriors.store import Flag
+from rvdask.posteriors.percentiles import Flag
 from rvdask.runs.seeds import hash_fraction
 from rvdask.runs.storage import write_bytes
 from rvdask.validation.scores import score_stars

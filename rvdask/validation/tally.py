@@ -21,9 +21,11 @@ class Bins:
     def __len__(self) -> int:
         return len(self.edges) - 1
 
+    def index(self, values: ArrayLike) -> NDArray[np.intp]:
+        return np.searchsorted(self.edges[1:-1], values, side="right")
+
     def count(self, values: ArrayLike) -> Array:
-        index = np.searchsorted(self.edges[1:-1], values, side="right")
-        return np.bincount(index, minlength=len(self)).astype(float)
+        return np.bincount(self.index(values), minlength=len(self)).astype(float)
 
     def quantile(self, counts: Array, levels: ArrayLike) -> Array:
         total = np.cumsum(counts)

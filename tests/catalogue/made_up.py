@@ -50,7 +50,7 @@ class Prepared:
     def __init__(self, client, out, inputs, distances=(), /, **settings):
         self.run = RunFolder.open_or_create(out, load_settings(settings))
         result = prepare(client, self.run, resolve_inputs(inputs), resolve_inputs(distances))
-        self.counts, self.columns, self.notices = result.values()
+        self.counts, self.columns, self.notices = map(result.get, ("counts", "columns", "notices"))
         self.parts = Catalogue.open(self.run.catalogue).parts
         self.stars = pd.concat([part.read() for part in self.parts], ignore_index=True)
         files = (

@@ -1,8 +1,10 @@
+import dask
 import numpy as np
 import pandas as pd
 import pytest
 
 from rvdask import RvdaskError
+from rvdask.catalogue.dataframe import select
 from rvdask.catalogue.parts import Catalogue, Part, Share
 from rvdask.runs.storage import as_path
 
@@ -28,9 +30,11 @@ def catalogue(stars, tmp_path):
 @pytest.mark.parametrize("size", [1, 16, 37, 1000])
 @pytest.mark.parametrize("shares", [[Share.MISSING], list(Share)])
 def test_spans_give_each_star_once_and_in_order(stars, catalogue, shares, size):
-    spans = [span.read(["source_id"]) for span in catalogue.spans(shares, size)]
+    selection = select(catalogue, shares, size)["source_id"]
+    spans = dask.compute(*selection.to_delayed(), scheduler="sync")
     assert all(len(span) == size for span in spans[:-1])
-    assert list(pd.concat(spans)["source_id"]) == list(stars.index[stars["share"].isin(shares)])
+    assert list(pd.concat(spans)) == list(stars.index[stars["share"].isin(shares)])
+    assert [span.index[0] for span in spans] == list(selection.divisions[:-1])
 
 
 def test_a_part_without_such_stars_gives_an_empty_table(catalogue):

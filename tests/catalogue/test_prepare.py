@@ -11,7 +11,7 @@ from astropy.utils.masked import Masked
 from rvdask.astrometry.distances import DistanceSource
 from rvdask.catalogue import prepare, skipped
 from rvdask.catalogue.parts import Share
-from rvdask.catalogue.pieces import plan_pieces
+from rvdask.catalogue.planning import plan_pieces
 from rvdask.catalogue.sources import resolve_inputs
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rvdask.config import Settings
+from rvdask.posteriors.percentiles import COLUMNS
 from rvdask.posteriors.store import Store
 from rvdask.runs.folder import RunFolder
 
@@ -41,6 +42,8 @@ def write_posteriors(folder, stars, samples, *, chunk=CHUNK, shard=SHARD):
     store = Store(run.path, len(table), samples.shape[1], chunk, shard)
     store.begin()
     blocks = [slice(start, start + shard) for start in range(0, len(table), shard)]
-    store.finish([store.write(i, samples[rows], table[rows]) for i, rows in enumerate(blocks)])
+    if not blocks:
+        store.write_empty(table, COLUMNS)
+    store.finish([store.write(i, samples[at], table[at], COLUMNS) for i, at in enumerate(blocks)])
     run.finish("predict", {"stars": len(table), "flagged": {"DOUBTFUL": 0}}, 0)
     return table

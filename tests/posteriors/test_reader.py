@@ -17,7 +17,7 @@ from scipy import stats
 from zarr.codecs import BloscCodec
 
 from rvdask import RvdaskError, open_posteriors
-from rvdask.posteriors import reader, shards
+from rvdask.posteriors import reader, selections, shards
 from tests.posteriors.handmade import random_stars, write_posteriors
 
 
@@ -50,7 +50,7 @@ def test_the_lazy_views_hold_what_was_written(run):
 
 def test_a_huge_run_keeps_its_ids_on_disk(run, monkeypatch):
     monkeypatch.setattr(reader, "_MAX_INDEXED_STARS", 10)
-    monkeypatch.setattr(reader, "_MAX_BLOCKS", 4)
+    monkeypatch.setattr(selections, "_MAX_BLOCKS", 4)
     dataset = open_posteriors(run.path).dataset
     assert isinstance(dataset["source_id"].data, da.Array)
     assert dataset["v_los"].data.npartitions <= 4

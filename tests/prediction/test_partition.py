@@ -9,13 +9,13 @@ from rvdask.astrometry.distances import DistanceSource
 from rvdask.astrometry.frame import positions
 from rvdask.catalogue.parts import Share
 from rvdask.config import load_settings
+from rvdask.models import kind_of
 from rvdask.models.encoding import Encoding, Further
 from rvdask.models.extent import Extent
 from rvdask.models.mixture.network import MixtureNetwork
 from rvdask.models.pretrained import load_weights
-from rvdask.posteriors.store import Flag
-from rvdask.prediction.partition import Sampler, draw_posteriors
-from rvdask.runs.storage import as_path
+from rvdask.posteriors.percentiles import Flag
+from rvdask.prediction.partition import draw_posteriors
 from tests.stars import PAPER, model, network, rows
 
 PRECISIONS = ["float32", "bfloat16"]
@@ -23,11 +23,10 @@ NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"
 
 
 @pytest.fixture
-def draw(tmp_path):
+def draw():
     def draw(made, stars, **prediction):
-        made.save(as_path(tmp_path))
         settings = load_settings({"prediction": prediction})
-        return draw_posteriors(stars, as_path(tmp_path), settings, np.random.default_rng(0))
+        return draw_posteriors(stars, made, settings, np.random.default_rng(0))
 
     return draw
 
@@ -104,7 +103,7 @@ def test_epistemic_is_the_spread_of_the_members_means(draw):
     for member, shift in zip(members, (-0.1, 0, 0.1), strict=True):
         member.biases[0][1] = shift
     np.testing.assert_allclose(
-        draw(model(*members, kind="mixture"), rows(3)).epistemic, 4, rtol=1e-4
+        draw(model(*members, kind="mixture"), rows(3)).extra["epistemic"], 4, rtol=1e-4
     )
 
 
@@ -163,7 +162,7 @@ def test_errors_and_samples_are_drawn_on_the_device(kind, device):
     made = model(member, kind=kind, encoding=encoding, training_draws=64)
     stars = rows(300, distance_error=np.linspace(0, 1, 300), input_g=np.float32(9))
     settings = load_settings({"prediction": {"kernel_noise": True}})
-    sampler = Sampler(made, settings, np.random.default_rng(0), torch.device(device))
+    sampler = kind_of(kind).sampler(made, settings, np.random.default_rng(0), torch.device(device))
     blocks = list(sampler.blocks(stars))
     assert {block.device.type for _, block in blocks} == {device}
     assert sorted(np.concatenate([numbers for numbers, _ in blocks])) == list(range(300))

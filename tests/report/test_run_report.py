@@ -100,8 +100,8 @@ def test_the_maps_put_each_velocity_in_its_place(client, patterned, monkeypatch)
 
 
 def test_widths_are_binned_by_their_own_stars_magnitudes(client, patterned):
-    catalogue, shards, missing = patterned
-    counts = maps.widths_by_magnitude(client, catalogue, shards)
+    _, shards, missing = patterned
+    counts = maps.widths_by_magnitude(client, shards)
     assert counts.sum() == len(missing)
     magnitudes = missing["phot_g_mean_mag"]
     expected = magnitudes[magnitudes.between(13, 13.5, "left")].median()

@@ -132,8 +132,8 @@ def test_a_loss_that_is_not_finite_stops_training():
 @pytest.mark.parametrize("kind", ["bnn", "mixture"])
 def test_a_step_stays_on_the_device(kind):
     trainer = make(kind, device="meta")
-    noise = torch.empty(64, len(trainer.network.mean), device="meta") if kind == "bnn" else None
-    assert trainer.step(torch.empty(32, 7, device="meta"), noise).is_meta
+    loss = trainer.loss(np.random.default_rng(0))
+    assert trainer.step(torch.empty(32, 7, device="meta"), loss).is_meta
     assert all(weights.grad.is_meta for weights in trainer.network.parameters())
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rvdask.models.bnn.gradient import Map
 from rvdask.models.bnn.network import BayesianNetwork
+from rvdask.models.interface import Map
 from rvdask.models.noise import NoisePool
 
 _STARS, _GROUP, _DRAWS = 2**14, 64, 63

@@ -6,17 +6,14 @@ torch's own, which meet after every operation, all but stop.
 """
 
 import math
-from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from rvdask.models.bnn.kernel import kernel_loss
 from rvdask.models.bnn.network import BayesianNetwork
-
-Map = Callable[..., Iterator[Any]]
+from rvdask.models.interface import Map
 
 # Stars times draws times units: of all layers in a micro-batch, and of one layer in a tile.
 _CPU_ACTIVATIONS = 2**27

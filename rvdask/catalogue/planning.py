@@ -1,0 +1,65 @@
+"""Looking at every source, on the workers, to plan its pieces."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+from distributed import Client
+from upath import UPath
+
+from rvdask.catalogue.pieces import Piece, Plan, Request, positions_of
+from rvdask.catalogue.sources import Source
+from rvdask.compute.tasks import fan_out
+from rvdask.config import CatalogueSettings
+from rvdask.errors import RvdaskError
+from rvdask.tables import memory
+from rvdask.tables.layout import Chunk
+
+log = logging.getLogger(__name__)
+
+
+def plan_pieces(
+    client: Client,
+    sources: Sequence[Source],
+    required: Sequence[str],
+    optional: Sequence[str],
+    settings: CatalogueSettings,
+) -> list[Piece]:
+    """The pieces of all sources, in order. A source without a `required` column is refused."""
+    plans = plan_sources(client, sources, required, optional, settings)
+    for notice in dict.fromkeys(notice for plan in plans for notice in plan.notices):
+        log.warning("%s", notice)
+    return [piece for plan in plans for piece in plan.pieces]
+
+
+def plan_sources(
+    client: Client,
+    sources: Sequence[Source],
+    required: Sequence[str],
+    optional: Sequence[str],
+    settings: CatalogueSettings,
+    scratch: UPath | None = None,
+) -> list[Plan]:
+    """A plan for each source. Dask tables are saved under `scratch` on the way."""
+    request = Request(tuple(required), tuple(dict.fromkeys([*required, *optional])), settings)
+    paths = [source.path for source in sources if source.path is not None]
+    of_files = iter(fan_out(client, "inspect", request.plan_file, paths) if paths else ())
+    plans = []
+    for number, source in enumerate(sources):
+        if source.path is not None:
+            plans.append(next(of_files))
+            continue
+        columns, notices = request.match(source.name, *memory.describe(source.table))
+        folder = None if scratch is None else scratch / str(number)
+        chunks = _chunks(client, source.table, positions_of(columns), folder)
+        pieces = [Piece(source.name, chunk, columns, request.wanted) for chunk in chunks]
+        plans.append(Plan(source.name, columns, pieces, notices))
+    return plans
+
+
+def _chunks(client: Client, table: Any, positions: list[int], scratch: UPath | None) -> list[Chunk]:
+    if not memory.is_dask(table):
+        return memory.chunks(table, positions)
+    if scratch is None:
+        raise RvdaskError("A Dask table cannot be used here. Save it as Parquet, and give that.")
+    return memory.saved_chunks(client, table, positions, scratch)

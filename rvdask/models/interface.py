@@ -1,0 +1,104 @@
+"""What a kind of model provides: its network, its loss and its sampler."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+
+from rvdask.astrometry.draws import Drawn, ErrorModel
+from rvdask.config import Settings
+from rvdask.models.encoding import Encoded, further_columns
+from rvdask.models.noise import torch_generator
+
+if TYPE_CHECKING:
+    from rvdask.models.model import Model
+
+Map = Callable[..., Iterator[Any]]
+Network = TypeVar("Network", bound=nn.Module)
+
+_BYTES_PER_ROW_AND_UNIT = 32
+_CPU_ROWS = 2**12
+
+
+class Loss(ABC, Generic[Network]):
+    """What one network learns from, for an epoch.
+
+    A row is a star's inputs, then its scaled velocity and that velocity's error.
+    """
+
+    def __init__(
+        self, network: Network, settings: Settings, rng: np.random.Generator, map_over_threads: Map
+    ) -> None:
+        self.network, self.settings, self.rng, self.map = network, settings, rng, map_over_threads
+
+    @abstractmethod
+    def backward(self, batch: Tensor, rng: np.random.Generator) -> Tensor:
+        """Set the network's gradients for this batch, and return its loss."""
+
+    def of_held_out(self, rows: Tensor) -> Tensor:
+        """Only for a kind whose settings hold stars out."""
+        raise NotImplementedError
+
+    def finish(self, rows: Tensor) -> dict[str, float]:
+        """Any last touch to the trained network. What it returns goes into the history."""
+        return {}
+
+
+class Sampler(ABC, Generic[Network]):
+    """Draws velocities from a model on one device. `columns` describes the extra ones."""
+
+    columns: ClassVar[dict[str, tuple[str, str]]] = {}
+
+    def __init__(
+        self, model: "Model", settings: Settings, rng: np.random.Generator, device: torch.device
+    ) -> None:
+        self.samples = settings.prediction.samples
+        self.about, self.settings, self.rng, self.device = model.about, settings, rng, device
+        self.members: list[Network] = [m.requires_grad_(False).to(device) for m in model.members]
+        self.generator = torch_generator(rng, device)
+        self.rows = _rows_at_once(device, max(model.about.sizes))
+
+    @abstractmethod
+    def blocks(self, stars: pd.DataFrame) -> Iterator[tuple[NDArray[np.int_], Tensor]]:
+        """Row numbers, and at least `samples` velocities for each, in no random order yet."""
+
+    def extra_columns(self, stars: pd.DataFrame) -> dict[str, Tensor]:
+        return {}
+
+    def set_up(self, stars: pd.DataFrame) -> tuple[ErrorModel, Callable[[Drawn], Encoded]]:
+        """The stars' errors, and what turns copies of these stars into the network's inputs."""
+        prior_kpc, encoding = self.settings.catalogue.distance_prior_kpc, self.about.encoding
+        errors = ErrorModel(stars, prior_kpc=prior_kpc, device=self.device)
+        return errors, partial(encoding, columns=further_columns(stars, encoding, self.device))
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`network` is made from the layers' sizes, and a generator for its first weights."""
+
+    network: Callable[[Sequence[int], torch.Generator | None], nn.Module]
+    loss: type[Loss]
+    sampler: type[Sampler]
+
+
+def in_runs(rows: NDArray[np.int_], most: int) -> list[NDArray[np.int_]]:
+    """As few runs as possible of at most `most`, nearly equal in length."""
+    return np.array_split(rows, -(-len(rows) // most)) if len(rows) else []
+
+
+def _rows_at_once(device: torch.device, width: int) -> int:
+    """How many rows to put through a network at once: what fits the cache, or the GPU.
+
+    It goes by the GPU's total memory, not by what is free, so that a resumed run draws the same.
+    """
+    if device.type != "cuda":
+        return _CPU_ROWS
+    memory = torch.cuda.get_device_properties(device).total_memory
+    return min(2**22, memory // 4 // (_BYTES_PER_ROW_AND_UNIT * width))

@@ -1,0 +1,17 @@
+"""The mixture's exact likelihood."""
+
+import numpy as np
+from torch import Tensor
+
+from rvdask.models.interface import Loss
+from rvdask.models.mixture.network import MixtureNetwork
+
+
+class MixtureLoss(Loss[MixtureNetwork]):
+    def backward(self, batch: Tensor, rng: np.random.Generator) -> Tensor:
+        loss = self.of_held_out(batch)
+        loss.backward()
+        return loss.detach()
+
+    def of_held_out(self, rows: Tensor) -> Tensor:
+        return -self.network(rows[:, :-2]).log_density(rows[:, -2], rows[:, -1]).mean()

@@ -1,0 +1,87 @@
+"""Runs that releases stored, in tests/formats/, which are never made again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import rvdask
+from rvdask.pipeline import run_stages
+from rvdask.posteriors.verify import verify
+from rvdask.runs.folder import RunFolder
+from tests.drills.runs import digests
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return lambda name: shutil.copytree(FORMATS / name, tmp_path / "run")
+
+
+def test_a_run_of_format_1_still_opens_and_predicts(stored, client):
+    run = stored("1")
+    assert "is whole" in verify(RunFolder.open(run))
+    opened = rvdask.open_posteriors(run)
+    table = opened.table()
+    assert opened.dataset["v_los"].median("sample").to_numpy() == pytest.approx(table["q50"])
+
+    run_stages(["predict"], run, [{"prediction": {"samples": 2000}}], client=client, overwrite=True)
+    run_stages(["report"], run, [], client=client)
+    again = pd.read_parquet(run / "percentiles.parquet")
+    assert ((again["mean"] - table["mean"].to_numpy()) / again["width"]).abs().median() < 0.2
+
+
+def test_a_finished_run_opens_with_the_same_samples_and_columns(stored, client):
+    run = stored("1-finished")
+    before, opened = digests(run), rvdask.open_posteriors(run)
+    np.testing.assert_array_equal(opened.samples(), xr.open_zarr(run / "posteriors.zarr")["v_los"])
+    pd.testing.assert_frame_equal(opened.table(), pd.read_parquet(run / "percentiles.parquet"))
+    assert len(rvdask.open_catalogue(run)) == 1870
+    run_stages(["evaluate", "predict", "report"], run, [], client=client)
+    assert digests(run) == before and (run / "report.html").exists()
+
+
+def test_a_damaged_run_is_mended_in_its_own_format(stored, client):
+    run = stored("1-finished")
+    columns = list(pd.read_parquet(run / "percentiles.parquet"))
+    (run / "posteriors.zarr/v_los/c/0/0").unlink()
+    run_stages(["predict"], run, [], client=client)
+    assert list(rvdask.open_posteriors(run).table()) == columns
+    assert RunFolder.open(run).record["format_version"] == 1
+
+
+def test_a_half_done_prediction_goes_on_and_keeps_its_shards(stored, client):
+    run = stored("1-half-predicted")
+    kept = digests(run, ["posteriors.zarr", "percentiles.parquet/part-000001.parquet"])
+    run_stages(["predict"], run, [], client=client)
+    assert "520 stars in 2 shards" in verify(RunFolder.open(run))
+    assert kept.items() < digests(run).items()
+    first, second = map(pd.read_parquet, sorted(run.glob("percentiles.parquet/part-*")))
+    assert first.dtypes.equals(second.dtypes)
+    assert np.isfinite(rvdask.open_posteriors(run).samples()).all()
+
+
+def test_a_half_done_training_goes_on_from_its_checkpoint(stored, client):
+    from rvdask.models.model import Model
+    from rvdask.training.descent import read_checkpoint
+
+    run = stored("1-half-trained")
+    reached = read_checkpoint(next(run.glob(".work/train/*")).read_bytes())[0]
+    folder = run_stages(["train", "predict"], run, [], client=client)
+    (history,) = Model.load(folder.model).about.history
+    assert 0 < reached.step < 400 == folder.result("train")["steps"][0]
+    assert history[: reached.epoch] == reached.history != []
+    assert len(rvdask.open_posteriors(run)) == 520
+
+
+@pytest.mark.parametrize("name", ["1", "1-finished"])
+def test_its_model_works_as_weights(name):
+    opened = rvdask.open_posteriors(FORMATS / name).table()
+    stars = rvdask.open_catalogue(FORMATS / name).compute(scheduler="sync").loc[opened["source_id"]]
+    stars = stars.rename(columns={"input_bp_rp": "bp_rp", "distance": "dist50"})
+    again = rvdask.predict(stars, weights=FORMATS / name / "model").table()
+    assert ((again["mean"].to_numpy() - opened["mean"]) / opened["width"]).abs().median() < 0.2
