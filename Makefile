@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install bright
+.PHONY: demo test lint install bright gaia
 
 demo: .venv/installed
 	$(BIN)/rvdask demo
@@ -33,3 +33,7 @@ bright: .venv/installed
 	&& $(BIN)/rvdask train $$run && $(BIN)/rvdask evaluate $$run \
 	&& mkdir -p rvdask/models/bundled/bright && cp $$run/model/* rvdask/models/bundled/bright \
 	&& rm -r $$run
+
+# The same for `--weights gaia`.
+gaia: .venv/installed
+	$(BIN)/python -m recipes.gaia

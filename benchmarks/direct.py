@@ -4,10 +4,15 @@ It is the baseline of the speed figures, and the reference of the samplers' test
 as leanly as the method allows, so the ratios against it are not flattered.
 """
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from rvdask.astrometry.draws import ErrorModel
 from rvdask.models.bnn.network import BayesianNetwork
+from rvdask.models.encoding import further_columns
+from rvdask.models.model import Model
 
 
 def direct_draws(network: BayesianNetwork, inputs: Tensor, draws: int) -> Tensor:
@@ -26,3 +31,17 @@ def direct_draws(network: BayesianNetwork, inputs: Tensor, draws: int) -> Tensor
             x = torch.baddbmm(biases, x.relu() if depth else x, weights)
         stars.append(x[:, 0, 0])
     return torch.stack(stars)
+
+
+@torch.no_grad()
+def pass_for_every_sample(
+    model: Model, stars: pd.DataFrame, samples: int = 250
+) -> tuple[np.ndarray, np.ndarray]:
+    """A mixture ensemble's velocities, and their distances, each (stars, samples)."""
+    errors, encoding = ErrorModel(stars, prior_kpc=1.35), model.about.encoding
+    columns, generator = further_columns(stars, encoding, errors.device), torch.manual_seed(0)
+    drawn, values = errors.at(torch.arange(samples)[:, None]), []
+    for column, (inputs, offset) in enumerate(zip(*encoding(drawn, columns), strict=True)):
+        mixture = model.members[column % len(model.members)](inputs)
+        values.append(offset + encoding.velocity_scale * mixture.sample(1, generator)[:, 0])
+    return torch.stack(values).T.numpy(), drawn.distance.T.numpy()

@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
+from rvdask.models.bnn.draws import GROUPS, GroupedSampler
 
 from benchmarks.direct import direct_draws
 from benchmarks.measure import (
@@ -22,13 +23,12 @@ from benchmarks.measure import (
     print_table,
     rates,
 )
-from rvdask.config import load_settings
-from rvdask.models.bnn.draws import GROUPS, GroupedSampler
 from rvdask.models.bnn.kernel import kernel_loss
 from rvdask.models.bnn.network import BayesianNetwork
 from rvdask.models.encoding import Encoding
 from rvdask.models.extent import Extent
 from rvdask.models.model import Description
+from rvdask.presets import load_settings
 from rvdask.training.descent import Trainer
 
 FLOPS_A_DRAW = 2 * sum(a * b for a, b in pairwise(PAPER_SIZES))

@@ -1,6 +1,6 @@
 """How good the models are, on real stars and on the mock.
 
-python -m benchmarks.models [real] [exact] [errors] [far] [--shared FOLDER]
+python -m benchmarks.models [faint] [cuts] [real] [exact] [errors] [far] [--shared FOLDER]
 """
 
 import argparse
@@ -16,16 +16,18 @@ import torch
 from distributed import Client
 from scipy import special, stats
 
+from benchmarks import faint
 from benchmarks.measure import print_table
+from recipes.real_stars import real_stars
 from rvdask.astrometry.draws import ErrorModel
 from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.compute.cluster import connect
-from rvdask.config import load_settings
 from rvdask.mock import exact_posterior, mock_stars
 from rvdask.models.model import Model
 from rvdask.pipeline import run_stages
-from rvdask.posteriors.percentiles import Flag
+from rvdask.posteriors.flags import Flag
 from rvdask.prediction.partition import draw_posteriors
+from rvdask.presets import load_settings
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.storage import read_json
 from rvdask.validation.scores import score_stars
@@ -76,6 +78,36 @@ class Bench:
 
         assert bnn
         print_precisions(bnn)
+
+    def faint(self) -> None:
+        """The trained models on the patches that were set aside."""
+        stars = faint.patches(self.shared, "test")
+        faint.print_comparison(
+            {
+                "the authors'": faint.scored(stars, self.shared / "published"),
+                "gaia": faint.scored(stars, "gaia"),
+                "gaia, astrometry alone": faint.scored(stars, "gaia", photometry=False),
+                "bright": faint.scored(stars, "bright"),
+            }
+        )
+
+    def cuts(self) -> None:
+        """Training on the faint sample alone, scored on the tuning patches."""
+        stars, rows = real_stars(self.shared).query("sample == 'faint'"), []
+        short = {"mixture": {"members": 2, "steps": 1200}, "catalogue": {"test_fraction": 0}}
+        choices = {
+            "the paper's": {"cuts": load_settings().cuts.model_dump()},
+            "`dr3`": {},
+            "none": {"cuts": dict.fromkeys(load_settings().cuts.model_dump(), 1e9)},
+            "`dr3`, without photometry": {"inputs": load_settings().inputs.model_dump()},
+        }
+        for name, change in choices.items():
+            run = self.run(stars.query("use == 'training'"), "dr3", short, change)
+            scored = faint.scored(stars.query("use == 'tuning'"), run.model)
+            faintest = scored.query("phot_g_mean_mag > 14.5")
+            count, crps = run.result("train")["stars"], scored["crps"].mean()
+            rows.append(f"{name} | {count:,} | {crps:.2f} | {calibration(faintest)}")
+        print_table(f"Cuts | Training stars | CRPS | For G > 14.5: {CALIBRATION}", rows)
 
     def exact(self) -> None:
         """The mixture against the mock's exact posterior; then on fainter stars than it saw."""
@@ -205,7 +237,9 @@ def mixture_log_density(run: RunFolder, stars: pd.DataFrame, copies: int = 16) -
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["real", "exact", "errors", "far"])
+    parser.add_argument(
+        "parts", nargs="*", default=["faint", "cuts", "real", "exact", "errors", "far"]
+    )
     parser.add_argument("--shared", type=Path, default=Path("../shared"))
     options = parser.parse_args()
     logging.getLogger("rvdask").setLevel(logging.ERROR)

@@ -22,7 +22,8 @@ from rvdask.catalogue.screening import OPTIONAL, REQUIRED, UNCERTAINTIES
 from rvdask.catalogue.sources import resolve_inputs
 from rvdask.compute.cluster import connect
 from rvdask.compute.tasks import fan_out
-from rvdask.config import CatalogueSettings, load_settings
+from rvdask.config import CatalogueSettings
+from rvdask.presets import load_settings
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.storage import as_path
 

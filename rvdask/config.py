@@ -1,10 +1,7 @@
-"""Every setting, with its default, and how presets, files and overrides are merged."""
+"""Every setting, with its default and its meaning."""
 
 import os
 import re
-import tomllib
-from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -12,19 +9,18 @@ from pydantic import (
     Field,
     NonNegativeInt,
     PositiveInt,
-    ValidationError,
     create_model,
     field_validator,
     model_validator,
 )
 
-from rvdask.errors import RvdaskError
 from rvdask.models import KINDS, defaults_of
 from rvdask.sections import NetworkSettings, Positive, Section
 
 JobWord = Annotated[str, Field(pattern=r"^\w[\w.,@+-]*$")]  # Safe to put in a job script.
 Precision = Literal["auto", "float32", "bfloat16"]
-Config = str | os.PathLike[str] | Mapping[str, Any]
+PHOTOMETRY = ("phot_g_mean_mag", "bp_rp")  # Every catalogue has a place for these.
+MIN_TRAINING_STARS = 1000
 
 
 def _path_as_text(value: Any) -> Any:
@@ -37,15 +33,27 @@ def _as_list(value: Any) -> Any:
 
 class CatalogueSettings(Section):
     columns: dict[str, str] = Field(default_factory=dict)
+    """The file's name for an archive name, as in catalogue.columns.radial_velocity=vlos."""
     units: dict[str, str] = Field(default_factory=dict)
+    """The unit that the files use, by archive name."""
     keep: Annotated[tuple[str, ...], BeforeValidator(_as_list)] = ()
+    """Your own columns, to carry into the results."""
     magnitude_range: tuple[float, float] | None = None
+    """[6, 14.5] keeps 6 < G < 14.5. Skipped for a file without G, with a notice."""
     distances: Literal["best", "parallax"] = "best"
+    """"parallax" ignores distance columns."""
     parallax_zero_point: float = 0.0
+    """Subtracted from every parallax, in mas, such as -0.017."""
     distance_prior_kpc: Positive = 1.35
+    """The scale length of the prior for weak parallaxes."""
     mock_selection: bool = False
+    """For gedr3mock: only stars with G < 13 and 3550 K < teff_val < 6900 K keep their velocity.
+    Every velocity is stored as true_radial_velocity.
+    """
     test_fraction: Annotated[float, Field(ge=0, le=1)] = 0.1
+    """The share of stars with a velocity that is kept for scoring, by a hash of source_id."""
     split_seed: NonNegativeInt = 0
+    """The seed of that hash."""
 
     @model_validator(mode="after")
     def _range_is_in_order(self) -> Self:
@@ -56,16 +64,24 @@ class CatalogueSettings(Section):
 
 class CutSettings(Section):
     radial_velocity_error: Positive = 5.0
+    """A training star's velocity error is below this, in km/s."""
     proper_motion_error: Positive = 0.07
+    """The same for both components of its proper motion, in mas/yr."""
     distance_error: Positive = 0.75
+    """The same for its distance, in kpc."""
 
 
 class InputSettings(Section):
     offsets: tuple[float, float, float, float, float] = (-8.0, 0.0, 0.0, 0.0, 0.0)
+    """Subtracted from X, Y, Z (kpc), pmra and pmdec (mas/yr)."""
     scales: tuple[Positive, Positive, Positive, Positive, Positive] = (1.5, 1.5, 0.4, 15.0, 15.0)
+    """What they are then divided by. Kinematic inputs use neither."""
     velocity_scale: Positive = 40.0
+    """The network's unit of velocity, in km/s."""
     extra: tuple[str, ...] = ()
+    """Further numeric columns for the network, such as [bp_rp]."""
     absolute_magnitude: str | None = None
+    """A magnitude column, given to the network less the distance modulus."""
 
     @property
     def further_columns(self) -> tuple[str, ...]:
@@ -81,32 +97,54 @@ def further_column(name: str) -> str:
 
 class ModelSettings(Section):
     kind: Literal[KINDS] = "bnn"  # type: ignore[valid-type]
+    """What to train (--model)."""
     weights: Annotated[str | None, BeforeValidator(_path_as_text)] = None
+    """Train nothing, and use this model with its own inputs and scalings (--weights)."""
 
 
 class TrainingSettings(Section):
     schedule: Literal["budget", "plateau"] = "budget"
+    """budget: the rate rises and falls once within the steps. plateau: the paper's, by epochs."""
     patience: PositiveInt = 10
+    """plateau halves the rate after so many flat epochs. A mixture stops after twice as many
+    without a better loss on the held-out stars.
+    """
     min_learning_rate: Positive = 1e-5
+    """plateau stops below this rate,"""
     max_epochs: PositiveInt = 500
+    """or after so many epochs."""
     max_gradient_norm: Annotated[float, Field(ge=0)] = 1.0
+    """Gradients are clipped to this; 0 turns that off."""
     precision: Precision = "auto"
+    """Of a BNN's products: float32 or bfloat16. auto is bfloat16 where every worker has it."""
     checkpoint_seconds: Annotated[float, Field(ge=0)] = 10.0
+    """How much work a kill can cost."""
 
 
 class PredictionSettings(Section):
     stars: Literal["missing", "all"] = "missing"
+    """missing: the stars without a velocity. all: every star (--stars)."""
     samples: Annotated[int, Field(ge=2, le=100_000)] = 250
+    """For each star (--samples)."""
     kernel_noise: bool = False
-    precision: Precision = "auto"
+    """Add the kernel's noise to the draws of a BNN that is not calibrated."""
+    precision: Precision | Literal["int16"] = "auto"
+    """Of a BNN's products on a CPU: float32 or int16, for which bfloat16 also stands. auto is
+    int16 where every worker has AVX2.
+    """
 
 
 class ClusterSettings(Section):
     kind: Literal["local", "cuda", "slurm"] = "local"
+    """The cluster to start: local, cuda or slurm (--cluster)."""
     workers: PositiveInt | None = None
+    """How many, each with one thread (--workers). By default they fit the machine."""
     memory_limit: str | None = None
+    """Each worker's, such as 4GB. A worker that exceeds it is restarted."""
     scheduler: Annotated[str, Field(min_length=1)] | None = None
+    """The address or scheduler file of a cluster to join (--scheduler)."""
     dashboard: str = "127.0.0.1:8787"
+    """An address, a port on loopback, or none (--dashboard). A free port replaces a busy one."""
 
     @field_validator("memory_limit")
     @classmethod
@@ -132,12 +170,21 @@ class ClusterSettings(Section):
 
 class SlurmSettings(Section):
     partition: JobWord | None = None
+    """For sbatch; by default, the site's."""
     account: JobWord | None = None
+    """Likewise."""
     interface: JobWord | None = None
+    """The network between the login node and the jobs, such as ib0."""
     cores: PositiveInt = 1
+    """In each job. A CPU job has a worker on each."""
     gpu: bool | JobWord = False
+    """true, or a type such as a100: each job has one GPU and one worker."""
     walltime: str = "01:00:00"
+    """Each job's time limit, as [days-]hours:minutes:seconds."""
     lifetime: str | None = None
+    """When a worker leaves by itself, such as 55m. By default, 5 minutes before the wall time,
+    but after at least 80% of it.
+    """
 
     @field_validator("walltime", mode="before")
     @classmethod
@@ -180,6 +227,7 @@ class Settings(_ModelSections):
     """These sections, and one for each kind of model."""
 
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    """Of training and sampling (--seed). The split has its own."""
     catalogue: CatalogueSettings = CatalogueSettings()
     cuts: CutSettings = CutSettings()
     inputs: InputSettings = InputSettings()
@@ -193,81 +241,3 @@ class Settings(_ModelSections):
     def network(self) -> NetworkSettings:
         """The section of the model that is to be trained."""
         return getattr(self, self.model.kind)
-
-
-def presets() -> dict[str, Path]:
-    """The presets by name: inside the package when installed, beside it in a checkout."""
-    package = Path(__file__).parent
-    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
-    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
-
-
-def load_settings(*layers: Config) -> Settings:
-    """The defaults, overridden by each preset name, TOML file or nested mapping in turn."""
-    merged: dict[str, Any] = {}
-    for layer in layers:
-        merged = _merge(merged, layer if isinstance(layer, Mapping) else _read_toml(layer))
-    try:
-        return Settings.model_validate(merged)
-    except ValidationError as error:
-        raise RvdaskError(" ".join(_explain(problem) for problem in error.errors())) from None
-
-
-def as_layers(config: Config | Sequence[Config] | None, weights: Any) -> list[Config]:
-    """The `config` and `weights` of a Python call, for `load_settings`."""
-    layers: list[Any] = [*config] if isinstance(config, list | tuple) else [config or {}]
-    return layers if weights is None else [*layers, {"model": {"weights": str(weights)}}]
-
-
-def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
-    """`section.key=value` texts as a nested mapping. A value is TOML, or else plain text."""
-    merged: dict[str, Any] = {}
-    for assignment in assignments:
-        key, equals, text = (part.strip() for part in assignment.partition("="))
-        if not equals or not key:
-            raise RvdaskError(f"--set {assignment}: write it as section.key=value.")
-        try:
-            value: Any = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            is_list = text.startswith("[") and text.endswith("]")
-            value = [item.strip() for item in text[1:-1].split(",")] if is_list else text
-        for name in reversed(key.split(".", 2)):
-            value = {name: value}
-        merged = _merge(merged, value)
-    return merged
-
-
-def _merge(base: Mapping[str, Any], update: Mapping[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
-    for key, value in update.items():
-        nested = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
-        merged[key] = _merge(merged[key], value) if nested else value
-    return merged
-
-
-def _read_toml(name: str | os.PathLike[str]) -> dict[str, Any]:
-    path = Path(name).expanduser()
-    if not path.is_file():
-        if str(name) not in presets():
-            raise RvdaskError(
-                f"{name} is neither a settings file nor a preset ({', '.join(presets())})."
-            )
-        path = presets()[str(name)]
-    raw = path.read_bytes()
-    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    try:
-        return tomllib.loads("\n".join(text.splitlines()))
-    except tomllib.TOMLDecodeError as error:
-        raise RvdaskError(f"{path} is not valid TOML: {error}.") from None
-
-
-def _explain(problem: Mapping[str, Any]) -> str:
-    place = [str(part) for part in problem["loc"]]
-    if problem["type"] != "extra_forbidden":
-        return f"Setting {'.'.join(place)} = {problem['input']!r}: {problem['msg']}."
-    section = type(getattr(Settings(), place[0])) if len(place) > 1 else Settings
-    return f"There is no setting {'.'.join(place)}; choose from {', '.join(section.model_fields)}."

@@ -1,4 +1,4 @@
-"""Ordering the stages: what is done already, what has changed, and what is left to do."""
+"""Ordering the stages: what is done already, and what is left to do."""
 
 import logging
 import time
@@ -9,13 +9,15 @@ from distributed import Client
 
 from rvdask.catalogue.sources import fingerprints, resolve_inputs
 from rvdask.compute.cluster import connect
-from rvdask.config import Config, Settings, as_layers, load_settings
+from rvdask.config import MIN_TRAINING_STARS
 from rvdask.errors import RvdaskError
 from rvdask.models import defaults_of
-from rvdask.runs.folder import FORMAT_VERSION, NEEDS, STAGES, RunFolder
+from rvdask.presets import Config, as_layers, load_settings
+from rvdask.runs.changes import reconcile
+from rvdask.runs.folder import STAGES, RunFolder
 from rvdask.runs.lock import hold
 from rvdask.runs.space import full_disk_explained
-from rvdask.runs.storage import Location, as_path, read_json
+from rvdask.runs.storage import Location, as_path, read_json, remove
 
 if TYPE_CHECKING:
     from rvdask.models.model import Model
@@ -92,72 +94,48 @@ def run_stages(
                 f"{own} is part of the run in {path}, which would remove its own input. "
                 "Choose another --out."
             )
-        _settle(folder, stages, settings, marks, overwrite)
-        if todo := _left_to_do(folder, stages):
+        plan = reconcile(folder, stages, settings, marks, overwrite=overwrite)
+        if todo := _left_to_do(folder, plan.stages, alone=len(stages) == 1):
             with connect(settings, client=client, folder=path) as client:
                 for stage in todo:
                     began = time.monotonic()
+                    if stage == "train" and tuple(stages) == STAGES:
+                        model = model or _model_if_untrainable(folder)
                     folder.start(stage, marks.get(stage))
                     result = _do(stage, client, folder, sources, tables, model)
                     folder.finish(stage, result, time.monotonic() - began)
                     folder.tidy()
+                    if stage == "train" and not model and plan.set_aside:
+                        remove(plan.set_aside)  # It has been trained again, as was asked.
         else:
             log.info("Nothing to do: %s is up to date.", path)
     return folder
 
 
-def _settle(
-    folder: RunFolder,
-    stages: Sequence[str],
-    settings: Settings,
-    marks: dict[str, dict[str, Any]],
-    overwrite: bool,
-) -> None:
-    """Make sure that what the folder holds goes with these settings and inputs."""
-    for need in NEEDS[stages[0]]:
-        folder.require(need)
-    anew = [stage for stage in stages if overwrite or not folder.started(stage)]
-    # These two are quick to make again if they have been deleted.
-    ends = {"evaluate": folder.metrics, "report": folder.report}
-    anew += [s for s in stages if s in ends and folder.finished(s) and not ends[s].exists()]
-    # The pieces that these two keep on the way differ between formats, and cost little.
-    unfinished = (s for s in ("prepare", "evaluate") if s in stages and not folder.finished(s))
-    anew += [s for s in unfinished if folder.started(s) and folder.format_of(s) < FORMAT_VERSION]
-    # A stage that failed before it kept anything has nothing to be mixed with.
-    doomed = folder.made_from([*anew, *filter(folder.is_empty, STAGES)])
-    for stage in STAGES:
-        # Scores stay true of the model whatever is predicted with it.
-        if stage in doomed or (stage == "evaluate" and stage not in stages):
-            continue
-        changes = folder.differences(stage, settings, marks.get(stage), seed=stage in stages)
-        if changes and stage == "prepare" and not folder.finished(stage):
-            log.info("Preparing from the start: %s.", _listed(changes))
-            doomed |= folder.made_from([stage])
-        elif changes:
-            command = "run" if stage == "prepare" else stage
-            raise RvdaskError(
-                f"The {stage} stage in {folder.path} was run differently: {_listed(changes)}. Use "
-                f"another folder, or `rvdask {command} ... --overwrite` to replace that stage and "
-                "those made from it."
-            )
-    folder.clear(doomed)
-    folder.use(settings)
-    folder.tidy()
-
-
-def _listed(changes: list[str]) -> str:
-    more = f"; and {len(changes) - 8} more" if len(changes) > 8 else ""
-    return "; ".join(changes[:8]) + more
-
-
-def _left_to_do(folder: RunFolder, stages: Collection[str]) -> list[str]:
+def _left_to_do(folder: RunFolder, stages: Collection[str], *, alone: bool) -> list[str]:
     if "predict" in stages and folder.finished("predict"):
         from rvdask.posteriors.verify import reopen_if_damaged
 
         # `run` looks for missing files only; `predict` alone reads every byte.
-        reopen_if_damaged(folder, thorough=len(stages) == 1)
-    redrawn = {"report"} if len(stages) == 1 else set()
+        reopen_if_damaged(folder, thorough=alone)
+    redrawn = {"report"} if alone else set()
     return [stage for stage in stages if stage in redrawn or not folder.finished(stage)]
+
+
+def _model_if_untrainable(folder: RunFolder) -> "Model | None":
+    stars = folder.result("prepare")["counts"]["training"]
+    if stars >= MIN_TRAINING_STARS:
+        return None
+    from rvdask.models.pretrained import DEFAULT, load_weights
+
+    log.warning(
+        "Training needs %s stars with a measured velocity, and there are %s. So the bundled model "
+        "is used, as with --weights %s.",
+        f"{MIN_TRAINING_STARS:,}",
+        f"{stars:,}",
+        DEFAULT,
+    )
+    return load_weights(DEFAULT)
 
 
 def _do(
@@ -184,6 +162,9 @@ def _do(
         trained = {} if stage == "train" else read_json(folder.model / "model.json")
         lowers = defaults_of(trained.get("kind", folder.settings.model.kind)).lowers_precision
         folder.note(
-            stage, precision=choose_precision(client, section.precision) if lowers else "float32"
+            stage,
+            precision=choose_precision(client, section.precision, training=stage == "train")
+            if lowers
+            else "float32",
         )
     return {"train": train, "evaluate": evaluate, "predict": predict}[stage](client, folder)

@@ -9,7 +9,11 @@ Positive = Annotated[float, Field(gt=0)]
 
 class Section(BaseModel):
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        use_attribute_docstrings=True,
     )
 
 
@@ -18,18 +22,26 @@ class NetworkSettings(Section):
 
     label: ClassVar[str]
     max_passes: ClassVar[int]  # Over the training stars, which caps a small catalogue's steps.
-    held_out: ClassVar[float] = 0.0  # The share of them by which training stops early.
+    stops_early: ClassVar[bool] = False  # By its loss on held-out stars.
     lowers_precision: ClassVar[bool] = False  # Whether the `precision` settings apply.
     slow_on_cpus: ClassVar[str] = ""  # What to tell someone who starts a long training there.
 
     members: PositiveInt
+    """Networks in the ensemble."""
     layers: PositiveInt
+    """Hidden layers."""
     width: PositiveInt
+    """Units in each."""
     kinematic: bool
+    """Kinematic inputs in place of the paper's."""
     redraw: bool
+    """Redraw the training stars from their errors for each epoch."""
     batch_size: PositiveInt
+    """Stars in a step."""
     learning_rate: Positive
+    """The peak or starting rate."""
     steps: PositiveInt
+    """The budget of each member."""
 
     @property
     def outputs(self) -> int:

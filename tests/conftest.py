@@ -48,7 +48,7 @@ def shared():
 def client():
     """One real cluster of two worker processes, for every test that leaves it whole."""
     from rvdask.compute.cluster import connect
-    from rvdask.config import load_settings
+    from rvdask.presets import load_settings
 
     with connect(load_settings({"cluster": {"workers": 2, "dashboard": "none"}})) as client:
         yield client

@@ -1,10 +1,12 @@
 import re
-from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 from rvdask import RvdaskError
-from rvdask.config import Settings, load_settings, parse_assignments
+from rvdask.cli import main
+from rvdask.config import Settings
+from rvdask.presets import load_settings, parse_assignments
 
 
 @pytest.mark.parametrize(
@@ -43,7 +45,8 @@ def test_a_bad_value_is_refused_by_name(text):
 
 
 def test_every_setting_is_documented():
-    docs = "".join(page.read_text() for page in Path(__file__).parents[1].glob("docs/*.md"))
+    listed = CliRunner().invoke(main, ["settings"]).output
     sections = {n: s for n, s in Settings().model_dump().items() if isinstance(s, dict)}
     names = [f"{name}.{key}" for name, section in sections.items() for key in section]
-    assert [name for name in names if f"`{name}`" not in docs] == []
+    assert [name for name in names if not re.search(rf"(?m)^{name} = .+\n    \S", listed)] == []
+    assert "prediction.samples = 250\n" in listed and "None" not in listed

@@ -1,3 +1,4 @@
+import json
 import re
 import shutil
 import subprocess
@@ -54,7 +55,7 @@ def test_a_change_is_named_and_nothing_is_touched(copy, client, stars, config, m
 def test_overwriting_a_stage_removes_what_was_made_from_it_and_no_more(copy, client):
     (copy / "notes.txt").write_text("mine")
     run_stages(["train"], copy, [{"model": {"weights": "bright"}}], client=client, overwrite=True)
-    left = {"run.json", "catalogue", "skipped.parquet", "model", "notes.txt"}
+    left = {"run.json", "catalogue", "skipped.parquet", "model", "earlier-model", "notes.txt"}
     assert {path.name for path in copy.iterdir()} == left
 
 
@@ -62,7 +63,8 @@ def test_prediction_alone_can_be_redone_another_way(copy, client):
     other = {"prediction": {"stars": "all", "samples": 10}}
     run_stages(["predict"], copy, [other], client=client, overwrite=True)
     assert rvdask.open_posteriors(copy).dataset["v_los"].shape == (20_000, 10)
-    assert (copy / "metrics.json").exists()
+    assert json.loads((copy / "metrics.json").read_text())["samples"] == 10
+    assert not (copy / "report.html").exists()
 
 
 def test_a_users_own_model_folder_is_not_taken_over(tmp_path, client):
@@ -118,10 +120,12 @@ def test_the_command_goes_from_a_csv_to_posteriors(tmp_path, client):
     for half in (0, 1):
         stars[half::2][["source_id", *distances]].to_csv(tmp_path / f"d{half}.csv")
     command = f"""run {tmp_path}/stars.csv --distances {tmp_path}/d0.csv {tmp_path}/d1.csv
-        --weights bright --stars all --out {tmp_path}/run --scheduler {client.scheduler.address}"""
+        --stars all --out {tmp_path}/run --scheduler {client.scheduler.address}"""
     done = subprocess.run([sys.executable, "-m", "rvdask", *command.split()], capture_output=True)
     assert done.returncode == 0, done.stderr
     assert b"rvdask.open_posteriors(" in done.stdout
+    assert b"the bundled model is used, as with --weights gaia" in done.stderr
+    assert b"stars without velocities" in done.stdout.splitlines()[-1]
     assert re.search(rb"\d+ of 400 stars flagged: outside the extent", done.stderr)
     table = pd.read_parquet(tmp_path / "run" / "percentiles.parquet")
     assert table["distance"].tolist() == pytest.approx(stars["dist50"].tolist())
@@ -133,7 +137,7 @@ def test_the_command_goes_from_a_csv_to_posteriors(tmp_path, client):
         ("run absent.csv --out run", "absent.csv"),
         ("demo --set bnn.layer=3", "no setting bnn.layer; choose from members, layers"),
         ("demo --samples 0", "prediction.samples"),
-        ("demo --config edr4", "nor a preset (edr3, mock, photometry)"),
+        ("demo --config edr4", "nor a preset (dr3, edr3, mock, photometry)"),
         ("predict nowhere", "not a run folder"),
     ],
 )

@@ -11,9 +11,9 @@ from tornado.ioloop import PeriodicCallback
 
 from rvdask import RvdaskError
 from rvdask.compute.cluster import connect
-from rvdask.config import load_settings
 from rvdask.mock import mock_stars
 from rvdask.pipeline import run_stages
+from rvdask.presets import load_settings
 from rvdask.runs.lock import hold
 from rvdask.runs.storage import as_path
 from tests.drills.runs import digests

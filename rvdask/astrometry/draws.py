@@ -1,6 +1,7 @@
 """Redrawing stars from their measurement errors (section 4 of the paper), on any device."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -9,16 +10,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from rvdask.astrometry import distances
-from rvdask.astrometry.distances import DistanceSource
 from rvdask.astrometry.frame import Array, rotation_and_sun, sky_axes
+from rvdask.astrometry.redraw import MAX_SIGMA, Redraw
 
 NORMALS = 5  # For each copy of a star: four of astrometry, and one of distance.
 _ASTROMETRY = ("ra", "dec", "pmra", "pmdec")
 _RADIANS_PER_MAS = np.radians(1 / 3.6e6)
-# A distance that is drawn directly has a signal-to-noise of at least 5, so it stays positive.
-_MAX_SIGMA = 4.5
-_SIGMAS = np.linspace(-_MAX_SIGMA, _MAX_SIGMA, 73)
 
 
 @dataclass(frozen=True)
@@ -56,6 +53,7 @@ class ErrorModel:
         stars: pd.DataFrame,
         *,
         prior_kpc: float,
+        seed: int = 0,
         device: torch.device | str = "cpu",
         dtype: torch.dtype = torch.float32,
     ) -> None:
@@ -67,32 +65,26 @@ class ErrorModel:
         self._sight, self._east, self._north = (
             tensor(axis)[:, None] for axis in sky_axes(stars["ra"], stars["dec"])
         )
-        self._pmra, self._pmdec = tensor(stars["pmra"]), tensor(stars["pmdec"])
-        root = covariance_root(stars)
-        root[:, :2] *= _RADIANS_PER_MAS
-        self._root = tensor(root.transpose(2, 1, 0))[:, :, None]
-
-        # Most distances are (d + a z) / (1 + b z) of a standard normal z: a Gaussian in distance
-        # has b = 0, and one in parallax has a = 0. The uncertain rest get a table of quantiles.
-        distance, error = stars["distance"].to_numpy(float), stars["distance_error"].to_numpy(float)
-        source = stars["distance_source"].to_numpy()
-        inverted, weak = source == DistanceSource.PARALLAX, source == DistanceSource.WEAK_PARALLAX
-        broad = ~inverted & ~weak & (distance < distances.MIN_SIGNAL_TO_NOISE * error)
-        self._distance = tensor(distance)
-        self._a = tensor(np.where(inverted, 0, error))
-        self._b = tensor(np.where(inverted, error / distance, 0))
-        parallax, noise = stars.loc[weak, ["parallax", "parallax_error"]].to_numpy(float).T
-        tables = (
-            distances.weak_parallax_quantiles(parallax, noise, _SIGMAS, prior_kpc=prior_kpc),
-            distances.positive_gaussian_quantiles(distance[broad], error[broad], _SIGMAS),
+        self._stars, self._tensor = stars, tensor
+        self.on_cpu = Redraw.of(
+            stars, seed=seed, prior_kpc=prior_kpc, dtype=torch.empty(0, dtype=dtype).numpy().dtype
         )
-        self._quantiles = tensor(np.concatenate(tables).T)
-        rows = np.concatenate([np.flatnonzero(weak), np.flatnonzero(broad)])
-        self._tabulated = torch.tensor(rows, device=device)
+        self.redraw = self.on_cpu.converted(
+            lambda each: (
+                tensor(each) if each.dtype.kind == "f" else torch.tensor(each, device=device)
+            )
+        )
 
     def central(self) -> Drawn:
         """One copy of the stars, as the catalogue has them."""
-        return self._place(self._sight, self._distance[None], self._pmra[None], self._pmdec[None])
+        return self.place(self.redraw.distance[None], *self.redraw.motion[:, None])
+
+    def at(self, columns: Tensor) -> Drawn:
+        """The copies that belong to these columns of the samples. See `Redraw`.
+
+        They keep their place on the sky, whose error moves no velocity by a step.
+        """
+        return self.place(*self.redraw.at(columns))
 
     def draw(self, copies: int, generator: torch.Generator | None) -> Drawn:
         shape = (NORMALS, copies, self.stars)
@@ -108,18 +100,18 @@ class ErrorModel:
         # Stepping in the tangent plane needs no cos(dec), so the poles and RA 0 are not special.
         sight = torch.addcmul(self._sight, self._east, shift[0]).addcmul_(self._north, shift[1])
         sight *= (1 + shift[0] ** 2 + shift[1] ** 2).rsqrt()
-        distance = self._draw_distance(normal[4].clamp(-_MAX_SIGMA, _MAX_SIGMA))
-        return self._place(sight, distance, self._pmra + shift[2], self._pmdec + shift[3])
+        distance = self.redraw.distance_at(normal[4].clamp(-MAX_SIGMA, MAX_SIGMA))
+        return self.place(distance, *(self.redraw.motion[:, None] + shift[2:]), sight=sight)
 
-    def _draw_distance(self, normal: Tensor) -> Tensor:
-        distance = (self._distance + self._a * normal) / (1 + self._b * normal)
-        if len(self._tabulated):
-            knots = (normal[:, self._tabulated] + _MAX_SIGMA) / (_SIGMAS[1] - _SIGMAS[0])
-            below = knots.long().clamp(max=len(_SIGMAS) - 2)
-            low, high = self._quantiles.gather(0, below), self._quantiles.gather(0, below + 1)
-            distance[:, self._tabulated] = low.lerp(high, knots - below)
-        return distance
-
-    def _place(self, sight: Tensor, distance: Tensor, pmra: Tensor, pmdec: Tensor) -> Drawn:
+    def place(
+        self, distance: Tensor, pmra: Tensor, pmdec: Tensor, sight: Tensor | None = None
+    ) -> Drawn:
+        sight = self._sight if sight is None else sight
         position = self._sun + distance * sight
         return Drawn(position, distance, pmra, pmdec, sight, self._east, self._north)
+
+    @cached_property
+    def _root(self) -> Tensor:
+        root = covariance_root(self._stars)
+        root[:, :2] *= _RADIANS_PER_MAS
+        return self._tensor(root.transpose(2, 1, 0))[:, :, None]

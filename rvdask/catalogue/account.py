@@ -8,9 +8,11 @@ from typing import Any
 from rvdask.catalogue.parts import Share
 from rvdask.catalogue.pieces import Plan
 from rvdask.catalogue.screening import CUTS, ESTIMATES, UNCERTAINTIES
-from rvdask.config import Settings
+from rvdask.config import MIN_TRAINING_STARS, Settings
 
 log = logging.getLogger(__name__)
+
+_MIN_BIN_STARS = 30
 
 
 def some(names: Sequence[str]) -> str:
@@ -95,6 +97,16 @@ def value_notices(
     if impossible := sum(n for name, n in counts.items() if name.startswith("skipped: impossible")):
         notices.append(
             f"Rows with impossible values are skipped: {impossible:,}. See skipped.parquet."
+        )
+    gutted = [
+        f"{g} to {g + 1} ({tally[f'G {g}: cut'] / tally[f'G {g}']:.0%})"
+        for g in range(25)
+        if tally[f"G {g}"] >= _MIN_BIN_STARS and 2 * tally[f"G {g}: cut"] > tally[f"G {g}"]
+    ]
+    if gutted and counts["measured"] >= MIN_TRAINING_STARS:
+        notices.append(
+            f"The cuts remove most training stars with G from {', '.join(gutted)}, so a model that "
+            "is trained here will know such stars poorly. --config dr3 has looser cuts."
         )
     if counts.get("distance table: matched") == 0:
         notices.append(

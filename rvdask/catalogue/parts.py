@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from upath import UPath
 
 from rvdask.catalogue.kept import to_pandas
+from rvdask.config import PHOTOMETRY
 from rvdask.errors import RvdaskError
 from rvdask.runs.storage import read_json
 
@@ -35,7 +36,6 @@ CORRELATIONS = (
     "dec_pmdec_corr",
     "pmra_pmdec_corr",
 )
-PHOTOMETRY = ("phot_g_mean_mag", "bp_rp")
 # Archive units, and kpc. Errors and correlations are zero where unknown, all else NaN. What the
 # archive holds in single precision is kept so, which makes its text and binary forms agree.
 # Further inputs and the user's own columns follow. Format 1 has no bp_rp.

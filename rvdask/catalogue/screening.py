@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rvdask.astrometry.distances import MIN_SIGNAL_TO_NOISE, DistanceSource, from_parallax
-from rvdask.catalogue.parts import CORRELATIONS, ERRORS, PHOTOMETRY, SCHEMA, Share
-from rvdask.config import Settings, further_column
+from rvdask.catalogue.parts import CORRELATIONS, ERRORS, SCHEMA, Share
+from rvdask.config import PHOTOMETRY, Settings, further_column
 from rvdask.errors import RvdaskError
 from rvdask.runs.seeds import hash_fraction
 
@@ -213,6 +213,10 @@ def _shares(
         fails = (share == Share.TRAINING) & (stars[list(names)].to_numpy() >= limit).any(axis=1)
         share[fails] = Share.CUT
         counts[f"cut: {cut}"] = int(fails.sum())
+    magnitude = np.floor(stars["phot_g_mean_mag"].where(stars["phot_g_mean_mag"].between(0, 25)))
+    for label, shares in (("", [Share.TRAINING, Share.CUT]), (": cut", [Share.CUT])):
+        for g, count in magnitude[np.isin(share, shares)].value_counts().items():
+            counts[f"G {g:.0f}{label}"] = int(count)
     return share.astype(np.int8)
 
 

@@ -5,7 +5,7 @@ import gc
 import click
 
 from rvdask import __version__
-from rvdask.cli import data, results, stages
+from rvdask.cli import data, export, results, stages
 from rvdask.cli.terminal import Commands
 
 
@@ -16,6 +16,6 @@ def main() -> None:
     gc.set_threshold(50_000)  # By default, a third of the time of importing goes into collecting.
 
 
-for module in (stages, results, data):
+for module in (stages, results, export, data):
     for command in module.COMMANDS:
         main.add_command(command)

@@ -15,8 +15,8 @@ from rvdask.cli.options import cluster_options, config_layers
 def mock(count: int, out: str, **options: Any) -> None:
     """Make a mock Galaxy whose true velocities are known."""
     from rvdask.compute.cluster import connect
-    from rvdask.config import load_settings
     from rvdask.mock import write_mock
+    from rvdask.presets import load_settings
     from rvdask.runs.storage import as_path
 
     settings, folder = load_settings(*config_layers(options)), as_path(out)

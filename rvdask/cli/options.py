@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    from rvdask.config import Config
+    from rvdask.presets import Config
 
 Decorator = Callable[[Any], Any]
 
@@ -48,7 +48,7 @@ cluster_options = together(
 
 def config_layers(options: dict[str, Any]) -> list["Config"]:
     """A command's options for `load_settings`: --config, then --set, then the named options."""
-    from rvdask.config import parse_assignments
+    from rvdask.presets import parse_assignments
 
     layers = [*options["config"], parse_assignments(options["assignments"])]
     if options.get("model"):  # To name a model is to train it, whatever weights a run had before.

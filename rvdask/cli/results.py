@@ -1,8 +1,8 @@
-"""Commands that read a finished run."""
+"""Commands that tell of a run, or of the settings."""
 
 import json
 import logging
-import re
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -113,7 +113,7 @@ def validate(
     """
     from rvdask.catalogue.sources import resolve_inputs
     from rvdask.compute.cluster import connect
-    from rvdask.config import load_settings
+    from rvdask.presets import load_settings
     from rvdask.report.blind_test_report import write_blind_test
     from rvdask.runs.folder import RunFolder
     from rvdask.runs.storage import as_path
@@ -147,42 +147,12 @@ def validate(
 
 
 @click.command()
-@click.argument("run")
-@click.argument("file")
-@click.option("--ids", type=click.File("rb"), help="Only these stars: a text file, an id a line.")
-@click.option("--cone", nargs=3, type=float, metavar="RA DEC RADIUS", help="In degrees.")
-@click.option("--where", metavar="CONDITION", help='Such as "width < 20 and flags == 0".')
-@click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
-def export(
-    run: str,
-    file: str,
-    ids: Any,
-    cone: tuple[float, float, float] | None,
-    where: str | None,
-    overwrite: bool,
-) -> None:
-    """Write the percentiles to FILE: .fits, .vot, .ecsv or .csv."""
-    from rvdask.posteriors import export as writing
-    from rvdask.posteriors.reader import open_posteriors, rows_of
-    from rvdask.runs.storage import as_path
+def settings() -> None:
+    """List every setting, with its default and its meaning."""
+    from rvdask.presets import described_settings
 
-    stars, path = open_posteriors(run), as_path(file)
-    writing.check_target(path, overwrite=overwrite)
-    if ids:
-        stars = stars.select(_listed_ids(ids.read()))
-    if cone:
-        stars = stars.cone(*cone)
-    if where is not None:
-        stars = stars.where(where)
-    writing.export(rows_of(stars), path, overwrite=overwrite)
-    log.info("Wrote %s stars to %s", f"{len(stars):,}", path)
+    for name, default, meaning in described_settings():
+        click.echo(f"{name} = {default}\n{textwrap.indent(textwrap.fill(meaning, 84), '    ')}")
 
 
-def _listed_ids(raw: bytes) -> list[str]:
-    """Ids a line, as spreadsheets save them too: with a heading, quotes or a byte-order mark."""
-    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    lines = (line.strip().strip('"') for line in raw.decode(encoding, "replace").splitlines())
-    return [line for line in lines if not re.fullmatch(r"(?i)|#.*|source(_id)?", line)]
-
-
-COMMANDS: list[click.Command] = [info, validate, export]
+COMMANDS: list[click.Command] = [info, validate, settings]

@@ -49,7 +49,7 @@ model_option = click.option(
 weights_option = click.option(
     "--weights",
     metavar="PATH_OR_NAME",
-    help="Train nothing: use a run's model, the authors' .pth folder, or `bright`.",
+    help="Train nothing: use `gaia`, `bright`, a run's model, or the authors' .pth folder.",
 )
 stars_option = click.option(
     "--stars", type=click.Choice(["missing", "all"]), help="Whom to predict.  [default: missing]"
@@ -83,10 +83,10 @@ def _run_all(options: dict[str, Any], **keywords: Any) -> None:
 
     folder = _run(list(STAGES), options, **keywords)
     click.echo(
-        f"{folder.result('report')['verdict']}\n\n"
         f"Posteriors of {folder.result('predict')['stars']:,} stars are in {folder.path}\n"
         f"  in a browser:  {folder.report}\n"
-        f"  in Python:     rvdask.open_posteriors({options['out']!r})"
+        f"  in Python:     rvdask.open_posteriors({options['out']!r})\n\n"
+        f"{folder.result('report')['verdict']}"
     )
 
 
@@ -140,7 +140,7 @@ def predict(**options: Any) -> None:
 def report(**options: Any) -> None:
     """Draw report.html."""
     folder = _run(["report"], options)
-    click.echo(f"{folder.result('report')['verdict']}\n{folder.report}")
+    click.echo(f"{folder.report}\n{folder.result('report')['verdict']}")
 
 
 @click.command()

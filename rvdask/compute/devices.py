@@ -24,3 +24,8 @@ def has_bfloat16() -> bool:
     """Whether this process computes on a CPU that multiplies bfloat16 in hardware."""
     native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
     return worker_device().type == "cpu" and torch.backends.mkldnn.is_available() and native()
+
+
+def has_int16() -> bool:
+    """The same for pairs of 16-bit integers."""
+    return torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")

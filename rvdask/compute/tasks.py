@@ -187,10 +187,10 @@ class _Flight:
             # A caller's table must travel in its tasks: scattered, it would die with a worker.
             warnings.filterwarnings("ignore", "Sending large graph")
             futures = self.client.map(
-                _do,
+                # As a keyword of `map`, a large one would become a task that all calls share.
+                partial(_do, work=self.work),
                 indices,
                 [dumps(self.pieces[index]) for index in indices],
-                work=self.work,
                 requirements=watch(self.client).requirements,
                 key=keys,
                 priority=priority,

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from rvdask.astrometry.draws import Drawn
-from rvdask.astrometry.frame import FRAME, KM_S_PER_MAS_YR_KPC, SUN_VELOCITY
+from rvdask.astrometry.frame import FRAME, KM_S_PER_MAS_YR_KPC, SUN_VELOCITY, rotation_and_sun
 from rvdask.config import further_column
 from rvdask.errors import RvdaskError
 
-_ROTATION_KM_S = 225.0
+ROTATION_KM_S = 225.0
 _TAIL = 0.0005
 
 
@@ -70,6 +70,25 @@ class Encoding:
     def size(self) -> int:
         return (10 if self.kinematic else 5) + 2 * len(self.further)
 
+    def offset(self, stars: Drawn) -> Tensor:
+        return circular_velocity(stars) if self.kinematic else torch.zeros_like(stars.distance)
+
+    def rotation_terms(self, stars: Drawn) -> Tensor:
+        """The offset at any distance d is a + b / sqrt(c0 + c1 d + c2 d^2), (stars, 5)."""
+        sight = stars.sight[:, 0]
+        (x, y, _), sun = (
+            rotation_and_sun()[1].tolist(),
+            torch.tensor(SUN_VELOCITY, dtype=sight.dtype),
+        )
+        terms = [-sun @ sight, ROTATION_KM_S * (y * sight[0] - x * sight[1])]
+        terms = terms if self.kinematic else [0 * term for term in terms]
+        squares = [
+            torch.full_like(sight[0], x**2 + y**2 + 1e-4),
+            2 * (x * sight[0] + y * sight[1]),
+            sight[0] ** 2 + sight[1] ** 2,
+        ]
+        return torch.stack([*terms, *squares], dim=1)
+
     def __call__(self, stars: Drawn, columns: Mapping[str, Tensor]) -> Encoded:
         """`columns` has each further input's values, (stars,)."""
         if self.kinematic:
@@ -83,17 +102,26 @@ class Encoding:
             usable = further.usable(value)
             scaled = ((value - further.centre) / further.scale).asinh()
             inputs += [scaled.where(usable, 0), usable.to(value.dtype)]
-        return Encoded(torch.stack(inputs).movedim(0, -1), offset)
+        return Encoded(torch.stack(torch.broadcast_tensors(*inputs)).movedim(0, -1), offset)
 
 
 def further_columns(
     stars: pd.DataFrame, encoding: Encoding, device: torch.device
 ) -> dict[str, Tensor]:
     """Copies of the catalogue columns that the further inputs are made from."""
-    return {
-        each.column: torch.tensor(stars[further_column(each.column)].to_numpy(), device=device)
-        for each in encoding.further
-    }
+    columns = {}
+    for name in (each.column for each in encoding.further):
+        # Photometry is there whatever the catalogue was prepared for; in format 1, only G.
+        values = stars.get(further_column(name), stars.get(name, np.full(len(stars), np.nan)))
+        columns[name] = torch.tensor(np.asarray(values, np.float32), device=device)
+    return columns
+
+
+def circular_velocity(stars: Drawn) -> Tensor:
+    """Each star's line-of-sight velocity if it just went round."""
+    (x, y, _), sight = stars.position, stars.sight
+    sun = sum(speed * part for speed, part in zip(SUN_VELOCITY.tolist(), sight, strict=True))
+    return ROTATION_KM_S * (y * sight[0] - x * sight[1]) / x.hypot(y).clamp(min=1e-6) - sun
 
 
 def kinematic_inputs(stars: Drawn) -> tuple[list[Tensor], Tensor]:
@@ -106,8 +134,8 @@ def kinematic_inputs(stars: Drawn) -> tuple[list[Tensor], Tensor]:
         return [cos * vector[0] + sin * vector[1], sin * vector[0] - cos * vector[1], vector[2]]
 
     sun = torch.tensor(SUN_VELOCITY, dtype=x.dtype, device=x.device)[:, None, None]
-    circular = _ROTATION_KM_S * torch.stack([sin, -cos, torch.zeros_like(z)]) - sun
-    along = (circular * stars.sight).sum(dim=0)
+    circular = ROTATION_KM_S * torch.stack([sin, -cos, torch.zeros_like(z)]) - sun
+    along = circular_velocity(stars)
     motion = stars.pmra * stars.east + stars.pmdec * stars.north
     peculiar = KM_S_PER_MAS_YR_KPC * stars.distance * motion - (circular - along * stars.sight)
     lengths = (radius - FRAME["galcen_distance_kpc"], y, z / 0.3)

@@ -1,5 +1,6 @@
 """Where the training stars lie, so that a star far from them can be flagged."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rvdask.astrometry.frame import KM_S_PER_MAS_YR_KPC, Array, sky_axes
+from rvdask.config import PHOTOMETRY
 
 _LONGITUDES, _LATITUDES = 12, 6
 CELLS = _LONGITUDES * _LATITUDES
@@ -22,6 +24,7 @@ class Extent:
     max_proper_motion: float | None = None
     max_tangential_km_s: float | None = None
     faintest_g: float | None = None
+    colours: tuple[float, float] | None = None
 
     @classmethod
     def of(cls, stars: pd.DataFrame) -> "Extent":
@@ -35,14 +38,29 @@ class Extent:
         )
 
     def outside(self, stars: pd.DataFrame) -> NDArray[np.bool_]:
+        """By position, by magnitude or colour, and by motion, (3, stars)."""
         cell, distance, motion, speed = _measures(stars)
-        return (
-            (distance > np.array(self.reach_kpc)[cell])
-            | (distance < self.nearest_kpc)
-            | (motion > (self.max_proper_motion or np.inf))
-            | (stars["phot_g_mean_mag"].to_numpy() > (self.faintest_g or np.inf))
-            | (speed > (self.max_tangential_km_s or np.inf))
+        magnitude, colour = (np.asarray(stars.get(name, np.nan)) for name in PHOTOMETRY)
+        bluest, reddest = self.colours or (-np.inf, np.inf)
+        reasons = (
+            (distance > np.array(self.reach_kpc)[cell]) | (distance < self.nearest_kpc),
+            (magnitude > (self.faintest_g or np.inf)) | (colour < bluest) | (colour > reddest),
+            (motion > (self.max_proper_motion or np.inf))
+            | (speed > (self.max_tangential_km_s or np.inf)),
         )
+        return np.array(np.broadcast_arrays(*reasons))
+
+    def unchecked(self, held: Collection[str]) -> list[str]:
+        """A notice for each limit that a table with only these columns cannot be held to."""
+        limits = (
+            self.faintest_g and f"G up to {self.faintest_g:g}",
+            self.colours and "bp_rp from {:.1f} to {:.1f}".format(*self.colours),
+        )
+        return [
+            f"The model holds for {limit}. There is no {name}, so that cannot be checked."
+            for name, limit in zip(PHOTOMETRY, limits, strict=True)
+            if limit and name not in held
+        ]
 
 
 def _measures(stars: pd.DataFrame) -> tuple[NDArray[np.int_], Array, Array, Array]:

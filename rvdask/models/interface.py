@@ -21,10 +21,12 @@ if TYPE_CHECKING:
     from rvdask.models.model import Model
 
 Map = Callable[..., Iterator[Any]]
+Block = tuple[NDArray[np.int_], Tensor, dict[str, Tensor]]
 Network = TypeVar("Network", bound=nn.Module)
 
 _BYTES_PER_ROW_AND_UNIT = 32
 _CPU_ROWS = 2**12
+_COMPILED_VALUES = 2**18
 
 
 class Loss(ABC, Generic[Network]):
@@ -43,7 +45,7 @@ class Loss(ABC, Generic[Network]):
         """Set the network's gradients for this batch, and return its loss."""
 
     def of_held_out(self, rows: Tensor) -> Tensor:
-        """Only for a kind whose settings hold stars out."""
+        """Only for a kind that stops early."""
         raise NotImplementedError
 
     def finish(self, rows: Tensor) -> dict[str, float]:
@@ -66,16 +68,31 @@ class Sampler(ABC, Generic[Network]):
         self.rows = _rows_at_once(device, max(model.about.sizes))
 
     @abstractmethod
-    def blocks(self, stars: pd.DataFrame) -> Iterator[tuple[NDArray[np.int_], Tensor]]:
-        """Row numbers, and at least `samples` velocities for each, in no random order yet."""
+    def blocks(self, stars: pd.DataFrame) -> Iterator[Block]:
+        """Row numbers, their velocities, (rows, samples), and their extra columns.
 
-    def extra_columns(self, stars: pd.DataFrame) -> dict[str, Tensor]:
-        return {}
+        A velocity is drawn for the distance and proper motion that `ErrorModel.at` gives its
+        column, and no column belongs to one member or one draw of the weights.
+        """
+
+    def sample(self, stars: pd.DataFrame) -> tuple[NDArray[np.float32], dict[str, NDArray]]:
+        """(stars, samples) in km/s, and the extra columns."""
+        values = np.empty((len(stars), self.samples), np.float32)
+        extras = {name: np.empty(len(stars), np.float32) for name in self.columns}
+        for rows, block, extra in self.blocks(stars):
+            values[rows] = block.cpu().numpy()
+            for name, column in extra.items():
+                extras[name][rows] = column.cpu().numpy()
+        return values, extras
+
+    def compiles(self, stars: int) -> bool:
+        """Whether so many are worth the wait for Numba."""
+        return self.device.type == "cpu" and stars * self.samples >= _COMPILED_VALUES
 
     def set_up(self, stars: pd.DataFrame) -> tuple[ErrorModel, Callable[[Drawn], Encoded]]:
         """The stars' errors, and what turns copies of these stars into the network's inputs."""
         prior_kpc, encoding = self.settings.catalogue.distance_prior_kpc, self.about.encoding
-        errors = ErrorModel(stars, prior_kpc=prior_kpc, device=self.device)
+        errors = ErrorModel(stars, prior_kpc=prior_kpc, seed=self.settings.seed, device=self.device)
         return errors, partial(encoding, columns=further_columns(stars, encoding, self.device))
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import safetensors.torch
 import torch
 from pydantic import TypeAdapter, ValidationError
@@ -12,10 +13,13 @@ from torch import Tensor
 from upath import UPath
 
 from rvdask.astrometry.frame import FRAME
+from rvdask.config import Settings
 from rvdask.errors import RvdaskError
 from rvdask.models import KINDS, kind_of
 from rvdask.models.encoding import Encoding
 from rvdask.models.extent import Extent
+from rvdask.models.interface import Sampler
+from rvdask.models.shared_error import SharedError
 from rvdask.runs.storage import read_json, write_bytes, write_json
 
 FORMAT_VERSION = 1
@@ -27,6 +31,7 @@ class Description:
 
     `training_draws` is the number of draws in a BNN's loss, where it is known.
     `split` is the seed and test fraction that chose the training stars.
+    `learnt_from` credits a bundled model's sources.
     """
 
     kind: str
@@ -36,6 +41,8 @@ class Description:
     extent: Extent
     training_draws: int | None = None
     split: tuple[int, float] | None = None
+    shared_error: SharedError | None = None
+    learnt_from: tuple[str, ...] = ()
     history: list[list[dict[str, int | float]]] = field(default_factory=list)
 
 
@@ -83,6 +90,11 @@ class Model:
             raise RvdaskError(
                 f"The model in {folder} is damaged ({cause}). Restore it, or train it again."
             ) from error
+
+    def sampler(
+        self, settings: Settings, rng: np.random.Generator, device: torch.device
+    ) -> Sampler:
+        return kind_of(self.about.kind).sampler(self, settings, rng, device)
 
     def fingerprint(self) -> str:
         return _sha256(self._weights() + repr(self.about.encoding).encode())

@@ -8,32 +8,36 @@ from pathlib import Path
 import torch
 from upath import UPath
 
-from rvdask.config import Settings, load_settings
+from rvdask.config import Settings
 from rvdask.errors import RvdaskError
 from rvdask.models.bnn.network import BayesianNetwork
 from rvdask.models.encoding import Encoding
 from rvdask.models.extent import CELLS, Extent
 from rvdask.models.model import Description, Model
+from rvdask.presets import load_settings
 from rvdask.runs.storage import as_path
 
 log = logging.getLogger(__name__)
 
 BUNDLED = Path(__file__).parent / "bundled"
-# For each bundled model. Fainter stars are kinematically hotter than those it was trained on.
-FAINTEST_G = {"bright": 10.5}
+NAMES = ("bright", "gaia")
+DEFAULT = "gaia"
+# Fainter stars are kinematically hotter than those that `bright` was trained on.
+_BRIGHT_FAINTEST_G = 10.5
 
 # From Naik & Widmark's sequel (arXiv 2307.13398); the files hold the weights alone.
 _PUBLISHED_SIZES = (5, 32, 32, 32, 32, 1)
 _PUBLISHED_ENCODING = Encoding((-8.0, 0.0, 0.0, 0.0, 0.0), (1.5, 1.5, 0.6, 15.0, 15.0), 40.0)
-_PUBLISHED_REACH_KPC = 7.0
+PUBLISHED_EXTENT = Extent((7.0,) * CELLS, faintest_g=17.5)
 _PUBLISHED_MEMBERS = 16
 
 
 def load_weights(name: str) -> Model:
     """A bundled model's name means that model; a folder of that name is ./NAME."""
-    if name in FAINTEST_G:
+    if name in NAMES:
         model = Model.load(as_path(BUNDLED / name))
-        extent = replace(model.about.extent, faintest_g=FAINTEST_G[name])
+        extent = model.about.extent
+        extent = replace(extent, faintest_g=_BRIGHT_FAINTEST_G) if name == "bright" else extent
         return Model(
             replace(model.about, name=f"{name} ({model.about.name})", extent=extent), model.members
         )
@@ -46,7 +50,7 @@ def load_weights(name: str) -> Model:
         return _published(sorted(files, key=lambda file: (len(file.name), file.name)))
     raise RvdaskError(
         f"--weights {name}: there is no model there. Give a trained run's model folder, a folder "
-        f"of the authors' .pth files, or a bundled model ({', '.join(FAINTEST_G)})."
+        f"of the authors' .pth files, or a bundled model ({', '.join(NAMES)})."
     )
 
 
@@ -58,7 +62,7 @@ def with_weights(settings: Settings, name: str) -> tuple[Settings, Model, UPath 
         "extra": [each.column for each in further if not each.absolute],
         "absolute_magnitude": next((each.column for each in further if each.absolute), None),
     }
-    path = None if name in FAINTEST_G else as_path(name)
+    path = None if name in NAMES else as_path(name)
     place = {"weights": str(path or name)}
     return load_settings(settings.model_dump(), {"inputs": inputs, "model": place}), model, path
 
@@ -68,8 +72,9 @@ def _published(files: list[UPath]) -> Model:
         log.warning("The authors' ensemble has 16 networks; using the %d found.", len(files))
     members = [_read_member(file) for file in files]
     name = f"Naik & Widmark's DR3 ensemble ({len(files)} networks)"
-    extent = Extent((_PUBLISHED_REACH_KPC,) * CELLS)
-    return Model(Description("bnn", name, _PUBLISHED_SIZES, _PUBLISHED_ENCODING, extent), members)
+    return Model(
+        Description("bnn", name, _PUBLISHED_SIZES, _PUBLISHED_ENCODING, PUBLISHED_EXTENT), members
+    )
 
 
 def _read_member(file: UPath) -> BayesianNetwork:

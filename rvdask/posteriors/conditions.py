@@ -13,7 +13,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from rvdask.errors import RvdaskError
-from rvdask.posteriors.percentiles import Flag
+from rvdask.posteriors.flags import DISTRUSTED, Flag
+from rvdask.posteriors.holding import REASONS
+from rvdask.posteriors.kinematics import POSITIONS
 
 _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Lt: operator.lt,
@@ -35,9 +37,22 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Or: np.logical_or,
 }
 _FUNCTIONS: dict[str, Callable[[Any], Any]] = {"abs": np.abs, "sqrt": np.sqrt}
+_NEED_REASONS = {"TRUSTED", "OUTSIDE_POSITION", "OUTSIDE_MAGNITUDE", "OUTSIDE_MOTION"}
 # As in pandas. With Python's precedence, `a < 1 & b < 2` would silently mean something else.
 _WORDS = {"&": " and ", "|": " or ", "~": " not "}
 _TOKENS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`|([&|~])|\s+""")
+
+
+def columns_of(condition: str, empty: pd.DataFrame) -> list[str]:
+    """Those that a sound condition needs, of a table like this one."""
+    empty = empty.assign(**dict.fromkeys(POSITIONS, 0.0), **{REASONS: 0})
+    holds(condition, empty)
+    names = {node.id for node in ast.walk(_parse(condition)) if isinstance(node, ast.Name)}
+    return [
+        "flags",
+        *(n for n in empty if n in names - {"flags"}),
+        *([REASONS] if names & _NEED_REASONS else []),
+    ]
 
 
 def holds(condition: str, table: pd.DataFrame) -> NDArray[np.bool_]:
@@ -48,8 +63,9 @@ def holds(condition: str, table: pd.DataFrame) -> NDArray[np.bool_]:
     except (SyntaxError, ValueError, OverflowError, RecursionError, TypeError) as error:
         raise RvdaskError(
             f"The condition {condition!r} cannot be used: {error.args[0]}. Write it like "
-            f'"width < 20 and not POOR_DISTANCE", from the columns {", ".join(table)} and the '
-            f"flags {', '.join(Flag.__members__)}."
+            f'"width < 20 and TRUSTED", from the columns '
+            f"{', '.join(table.columns.drop(REASONS, errors='ignore'))} and the flags TRUSTED, "
+            f"{', '.join(Flag.__members__)}."
         ) from None
     return np.broadcast_to(result, len(table))
 
@@ -94,8 +110,10 @@ def _truth(node: ast.expr, table: pd.DataFrame) -> Any:
             pairs = itertools.pairwise(_number(side, table) for side in (left, *others))
             tests = (_compare(op, *pair) for op, pair in zip(ops, pairs, strict=True))
             return reduce(np.logical_and, tests)
+        case ast.Name("TRUSTED"):
+            return table[REASONS].to_numpy(np.int64) & DISTRUSTED == 0
         case ast.Name(name) if name in Flag.__members__:
-            return table["flags"].to_numpy(np.int64) & int(Flag[name]) != 0
+            return table.get(REASONS, table["flags"]).to_numpy(np.int64) & int(Flag[name]) != 0
         case ast.Name(name) if name in table and pd.api.types.is_bool_dtype(table[name]):
             return table[name].to_numpy(bool, na_value=False)
     raise ValueError(f"{ast.unparse(node)} is neither a comparison nor a flag")

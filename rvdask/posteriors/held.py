@@ -8,6 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from rvdask.errors import RvdaskError
+from rvdask.posteriors.flags import Flag
+from rvdask.posteriors.holding import KEY, REASONS, Origin
+from rvdask.posteriors.measured import measured_columns, measured_samples
 from rvdask.posteriors.percentiles import Meanings
 
 _BLOCK_VALUES = 2**22
@@ -15,17 +18,43 @@ _BLOCK_VALUES = 2**22
 
 @dataclass(frozen=True, eq=False)
 class Held:
-    """`table` has the index of the caller's table."""
+    """`table` has the index of the caller's table. `hidden` has their rows of a catalogue."""
 
-    name: str
+    origin: Origin
     table: pd.DataFrame
+    hidden: pd.DataFrame
     values: NDArray[np.float32]
     meanings: Meanings
 
     @classmethod
     def joined(cls, parts: Sequence["Held"]) -> "Held":
         table = pd.concat([part.table for part in parts])
-        return replace(parts[0], table=table, values=np.concatenate([p.values for p in parts]))
+        hidden = pd.concat([part.hidden for part in parts], ignore_index=True)
+        return replace(
+            parts[0], table=table, hidden=hidden, values=np.concatenate([p.values for p in parts])
+        )
+
+    def taken(self, rows: ArrayLike) -> "Held":
+        rows = np.asarray(rows, np.int64)
+        return replace(
+            self,
+            table=self.table.iloc[rows],
+            hidden=self.hidden.iloc[rows],
+            values=self.values[rows],
+        )
+
+    def with_measured(self) -> "Held":
+        """With each measurement in the place of its star's posterior."""
+        known = self.table["flags"].to_numpy() & int(Flag.HAS_VELOCITY) != 0
+        stars, table, values = (
+            self.hidden[known],
+            self.table.assign(measured=known),
+            self.values.copy(),
+        )
+        values[known] = measured_samples(stars, self.origin, self.samples)
+        for name, column in measured_columns(stars, values[known], self.meanings).items():
+            table.loc[known, name] = column.to_numpy(table[name].dtype)
+        return replace(self, table=table, values=values)
 
     @property
     def stars(self) -> int:
@@ -50,19 +79,23 @@ class Held:
 
     def find(self, ids: NDArray[np.int64]) -> NDArray[np.int64]:
         if "source_id" not in self.table:
-            raise RvdaskError(f"{self.name} has no source_id. Select its rows with `where`.")
+            raise RvdaskError(f"{self.origin.name} has no source_id. Select its rows with `where`.")
         held = self.table["source_id"].reset_index(drop=True).dropna().astype(np.int64)
         held = held[held.isin(ids)]
         if held.duplicated().any():
             raise RvdaskError(
-                f"{self.name} has several rows of source_id {held[held.duplicated()].iloc[0]}. "
-                "Select them with `where`."
+                f"{self.origin.name} has several rows of source_id "
+                f"{held[held.duplicated()].iloc[0]}. Select them with `where`."
             )
         return np.append(held.index, -1)[pd.Index(held).get_indexer(ids)]
 
     def table_rows(self, rows: ArrayLike, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        table = self.table if columns is None else self.table[list(columns)]
-        return table.iloc[np.asarray(rows, np.int64)].reset_index(drop=True)
+        rows = np.asarray(rows, np.int64)
+        table = self.table.iloc[rows].reset_index(drop=True)
+        if columns is None:
+            return table
+        more = {KEY: self.hidden[KEY].to_numpy()[rows], REASONS: table["flags"]}
+        return table.assign(**more)[list(columns)]
 
     def sample_rows(self, rows: ArrayLike) -> NDArray[np.float32]:
         return self.values[np.asarray(rows, np.int64)]

@@ -1,31 +1,11 @@
-"""The percentile table: its columns and flags, and how it follows from the samples."""
-
-from enum import IntFlag
+"""The percentile table: its columns, and how it follows from the samples."""
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from rvdask.posteriors.flags import FLAG_MEANINGS
 
-class Flag(IntFlag):
-    OUTSIDE_TRAINING = 1
-    POOR_DISTANCE = 2
-    HAS_VELOCITY = 4
-    DISTANCE_PRIOR = 8
-    INPUT_MISSING = 16
-    UNUSABLE = 256  # Only from `rvdask.predict`: a run skips such rows.
-
-
-FLAG_MEANINGS = {
-    Flag.OUTSIDE_TRAINING: "outside the extent of the training data",
-    Flag.POOR_DISTANCE: "distance uncertain by more than 20%",
-    Flag.HAS_VELOCITY: "has a measured velocity",
-    Flag.DISTANCE_PRIOR: "parallax too weak to invert, so the distance rests on the prior",
-    Flag.INPUT_MISSING: "a further input was missing or wild, and was left out",
-}
-# What a run counts: each flag, and the stars with any flag that casts doubt on them.
-COUNTED = {str(flag.name): int(flag) for flag in FLAG_MEANINGS}
-COUNTED["DOUBTFUL"] = sum(FLAG_MEANINGS) - Flag.HAS_VELOCITY
 PERCENTILES = (5, 16, 50, 84, 95)
 Meanings = dict[str, tuple[str, str]]  # Each column's unit and description.
 COLUMNS: Meanings = {
@@ -44,8 +24,30 @@ COLUMNS: Meanings = {
     "pmdec": ("mas/yr", "Proper motion in declination"),
     "phot_g_mean_mag": ("mag", "Gaia G magnitude"),
     "bp_rp": ("mag", "Gaia BP - RP colour"),
+    "distance_error": ("kpc", "Error of the distance"),
+    "distance_source": (
+        "",
+        "0: StarHorse; 1: photogeometric; 2: geometric; 3: parallax; 4: weak parallax",
+    ),
+    "parallax": ("mas", "Parallax, less its zero point"),
+    "parallax_error": ("mas", "Error of the parallax"),
+    "pmra_error": ("mas/yr", "Error of pmra"),
+    "pmdec_error": ("mas/yr", "Error of pmdec"),
+    "pmra_pmdec_corr": ("", "Correlation of the errors of pmra and pmdec"),
+    # These are stored in no run, but the user's own columns must leave their names free.
+    "x": ("kpc", "Galactocentric x; the Sun's is negative"),
+    "y": ("kpc", "Galactocentric y"),
+    "z": ("kpc", "Height above the plane"),
+    "R": ("kpc", "Distance from the Galaxy's axis"),
+    "phi": ("deg", "Galactocentric azimuth; the Sun's is 180"),
+    "v_los": ("km/s", "Line-of-sight velocity"),
+    "distance_drawn": ("kpc", "The distance for which v_los was drawn"),
+    "pmra_drawn": ("mas/yr", "The pmra for which v_los was drawn"),
+    "pmdec_drawn": ("mas/yr", "The pmdec for which v_los was drawn"),
+    "measured": ("", "Whether the velocity is a measurement, and no prediction"),
     "reason": ("", "Why the row has no posterior"),
 }
+FROM_INPUT = "From the input"
 STEP_KM_S = 1 / 16
 
 
@@ -67,3 +69,8 @@ def in_steps(samples: NDArray[np.float32]) -> NDArray[np.float32]:
     np.rint(samples, out=samples)
     samples *= STEP_KM_S
     return samples
+
+
+def own_columns(meanings: Meanings) -> list[str]:
+    """The user's own, in order."""
+    return [name for name, (_, description) in meanings.items() if description == FROM_INPUT]

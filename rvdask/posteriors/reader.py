@@ -11,8 +11,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from rvdask.errors import RvdaskError
 from rvdask.posteriors import density, kinematics
-from rvdask.posteriors.conditions import holds
-from rvdask.posteriors.selections import Integers, Partitions, Rows
+from rvdask.posteriors.binning import Binning, Sums
+from rvdask.posteriors.conditions import columns_of, holds
+from rvdask.posteriors.holding import REDRAWN_FROM, Integers
+from rvdask.posteriors.partitions import Partitions
+from rvdask.posteriors.rows import Rows
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.storage import Location
 
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
 
 # Beyond this, the Dataset's ids stay on disk, so that opening it stays cheap.
 _MAX_INDEXED_STARS = 50_000_000
+Step = Callable[[Any], Any]
 
 
 def open_posteriors(run: Location) -> "Posteriors":
@@ -42,8 +46,10 @@ class Posteriors:
     `skycoord` read into memory, so select first on a large run. Velocities are in km/s.
     """
 
-    def __init__(self, stars: Rows | Partitions) -> None:
-        self._stars, self._holding = stars, stars.holding
+    def __init__(
+        self, stars: Rows | Partitions, made: "tuple[Posteriors, Step] | None" = None
+    ) -> None:
+        self._stars, self._holding, self._made = stars, stars.holding, made
 
     def __len__(self) -> int:
         return len(self._stars)
@@ -51,16 +57,17 @@ class Posteriors:
     def __repr__(self) -> str:
         return (
             f"<Posteriors: {self._stars.describe()} x {self._holding.samples:,} samples, km/s>\n"
-            f"  from:       {self._holding.name}\n"
+            f"  from:       {self._holding.origin.name}\n"
             f"  columns:    {', '.join(self._empty)}\n"
             "  select:     .select(ids)  .cone(ra, dec, radius)  .where(condition)\n"
+            "  population: .with_measured()  .binned(quantity, **edges)\n"
             "  lazy:       .dataset  .percentiles  .realisation(j)  .galactocentric()\n"
             "  in memory:  .samples()  .table()  .density(v)  .cdf(v)  .skycoord()"
         )
 
     def select(self, source_id: ArrayLike) -> "Posteriors":
         """The stars with this id or these ids, in the order given."""
-        return Posteriors(self._stars.take(_as_ids(source_id)))
+        return self._narrowed(methodcaller("take", _as_ids(source_id)))
 
     def cone(self, ra: Any, dec: Any, radius: Any) -> "Posteriors":
         """The stars within `radius` of an ICRS position, all in degrees or as astropy angles."""
@@ -75,12 +82,37 @@ class Posteriors:
                 f"There is no cone at ra {ra}, dec {dec} with radius {radius}. "
                 "Give degrees, with dec from -90 to 90 and a positive radius."
             )
-        return Posteriors(self._stars.filter(partial(_in_cone, ra, dec, radius), ["ra", "dec"]))
+        return self._narrowed(
+            methodcaller("filter", partial(_in_cone, ra, dec, radius), ["ra", "dec"])
+        )
 
     def where(self, condition: str) -> "Posteriors":
-        """The stars that meet a condition, such as "width < 20 and not POOR_DISTANCE"."""
-        holds(condition, self._empty)
-        return Posteriors(self._stars.filter(partial(holds, condition), None))
+        """The stars that meet a condition, such as "TRUSTED and abs(z) < 0.2"."""
+        columns = columns_of(condition, self._empty)
+        return self._narrowed(methodcaller("filter", partial(holds, condition), columns))
+
+    def with_measured(self) -> "Posteriors":
+        """The whole population: with the stars that have a velocity, drawn from its error.
+
+        Any selection made so far applies to those too. The column `measured` marks them.
+        """
+        if self._made is None:
+            return Posteriors(self._stars.with_measured())
+        before, step = self._made
+        return before.with_measured()._narrowed(step)
+
+    def binned(self, quantity: str, /, **edges: ArrayLike) -> "xr.Dataset":
+        """A velocity's `mean`, `error`, `dispersion`, `dispersion_error` and `count` in bins.
+
+        Args:
+            quantity: v_los, v_x, v_y, v_z, v_R or v_phi.
+            edges: Of each dimension in turn: x, y, z, R, phi, or any numeric column.
+
+        The errors are those of these very stars' statistics, with the model's shared error.
+        """
+        binning = Binning.checked(quantity, edges, self._holding)
+        sums = self._stars.total(binning.sums, Sums.__add__)
+        return binning.dataset(sums, self._holding.origin.shared_error)
 
     @cached_property
     def dataset(self) -> "xr.Dataset":
@@ -107,17 +139,20 @@ class Posteriors:
         return self._stars.dataframe(Rows.table)
 
     def realisation(self, sample: int = 0) -> "dd.DataFrame":
-        """One possible catalogue: `percentiles`, with each star's `sample`-th draw as `v_los`."""
+        """One possible catalogue: `percentiles`, with each star's `sample`-th draw.
+
+        That is `v_los`, `distance_drawn`, `pmra_drawn` and `pmdec_drawn`.
+        """
         return self._stars.dataframe(partial(_realised, self._checked(sample)))
 
     def galactocentric(self) -> "xr.Dataset":
         """Lazy x, y, z, R, phi of each star, and v_x, v_y, v_z, v_R, v_phi of each sample.
 
-        The axes are astropy's: the Sun is at negative x, and the disc has negative v_phi. Distances
-        and proper motions are held at their catalogue values.
+        The axes are astropy's: the Sun is at negative x, and the disc has negative v_phi. Each
+        sample has its own distance, proper motion and position, whose names end in `_drawn`.
         """
-        astrometry = [self._stars.array(name) for name in kinematics.ASTROMETRY]
-        return kinematics.galactocentric(self.dataset["v_los"], astrometry)
+        columns = {name: self._stars.array(name) for name in REDRAWN_FROM}
+        return kinematics.galactocentric(self.dataset["v_los"], columns, self._holding.origin)
 
     def samples(self) -> NDArray[np.float32]:
         """The samples, (stars, samples)."""
@@ -140,9 +175,15 @@ class Posteriors:
     def skycoord(self, sample: int | None = None) -> "SkyCoord":
         """6D coordinates of shape (stars, samples), or (stars,) for one `sample`."""
         if sample is None:
-            return kinematics.skycoord(self.table(), self.samples())
+            stars = self._stars.loaded()
+            table, v_los = stars.table(REDRAWN_FROM), stars.samples()
+            drawn = kinematics.drawn(table, self._holding.origin, np.arange(v_los.shape[1]))
+            return kinematics.skycoord(table, v_los, drawn)
         table = self._stars.tabulated(partial(_realised, self._checked(sample)))
-        return kinematics.skycoord(table, table["v_los"].to_numpy())
+        return kinematics.skycoord(table, table["v_los"].to_numpy(), dict(table.items()))
+
+    def _narrowed(self, step: Step) -> "Posteriors":
+        return Posteriors(step(self._stars), (self, step))
 
     @cached_property
     def _empty(self) -> pd.DataFrame:
@@ -169,7 +210,9 @@ def rows_of(posteriors: Posteriors) -> Rows:
 
 
 def _realised(sample: int, block: Rows) -> pd.DataFrame:
-    return block.table().assign(v_los=block.samples()[:, sample])
+    drawn = kinematics.drawn(block.table(REDRAWN_FROM), block.holding.origin, np.array([sample]))
+    columns = {name: values[:, 0] for name, values in drawn.items()}
+    return block.table().assign(v_los=block.samples()[:, sample], **columns)
 
 
 def _in_cone(ra: float, dec: float, radius: float, table: pd.DataFrame) -> NDArray[np.bool_]:

@@ -16,11 +16,14 @@ from zarr.storage import FsspecStore, LocalStore
 
 from rvdask.catalogue.parts import Catalogue
 from rvdask.errors import RvdaskError
+from rvdask.models.shared_error import SharedError
+from rvdask.posteriors.format_1 import completed
+from rvdask.posteriors.holding import KEY, REASONS, Integers, Origin
+from rvdask.posteriors.measured import Everyone
 from rvdask.posteriors.percentiles import Meanings
 from rvdask.posteriors.store import Store
-from rvdask.runs.storage import is_local, read_parquet
-
-Integers = NDArray[np.int64]
+from rvdask.runs.folder import RunFolder
+from rvdask.runs.storage import is_local, read_json, read_parquet
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +31,32 @@ class Shards:
     """It is small when pickled, whatever the run's size, since every lazy task carries it."""
 
     store: Store
+    origin: Origin
     index = None
 
     @classmethod
     def open(cls, folder: UPath) -> "Shards":
-        with _reading(folder / "percentiles.parquet"):
-            return cls(Store.open(folder)[0])
+        run = RunFolder.open(folder)
+        with _reading(run.percentiles):
+            store = Store.open(folder)[0]
+        # Someone who was sent only the posteriors can still read them.
+        model = read_json(run.model / "model.json") if (run.model / "model.json").exists() else {}
+        fitted = model.get("shared_error")
+        origin = Origin(
+            name=str(folder),
+            model=model.get("name", "unknown"),
+            seed=run.record["stages"]["predict"]["settings"]["seed"],
+            prior_kpc=run.settings.catalogue.distance_prior_kpc,
+            shared_error=fitted and SharedError(**fitted),
+        )
+        return cls(store, origin)
 
     def __len__(self) -> int:
         return -(-self.store.stars // self.store.shard_stars)
 
-    def __reduce__(self) -> tuple[type, tuple[Store]]:
-        return Shards, (self.store,)
+    def __reduce__(self) -> tuple[type, tuple[Store, Origin]]:
+        return Shards, (self.store, self.origin)
 
-    name = property(lambda self: str(self.store.folder))
     stars = property(lambda self: self.store.stars)
     samples = property(lambda self: self.store.samples)
     chunk_stars = property(lambda self: self.store.chunk_stars)
@@ -75,15 +90,28 @@ class Shards:
                 rows[places[found]] = shard * self.store.shard_stars + index[found]
         return rows
 
+    def with_measured(self) -> Everyone:
+        with _reading(self.store.folder / "catalogue"):
+            return Everyone(self, Catalogue.open(self.store.folder / "catalogue"))
+
     def table(self, shard: int, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        """One shard's part of the percentile table. Columns that it lacks are the catalogue's."""
+        """One shard's part of the percentile table."""
+        if columns is None or set(columns) <= set(self._schema.names):
+            return self._stored(shard, columns)
+        own = [name for name in self._schema.names if name in {*columns, "source_id", "flags"}]
+        return self._completed(self._stored(shard, own), columns)
+
+    def _completed(self, table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+        table = table.assign(**{KEY: table["source_id"], REASONS: table["flags"]})
+        lacking = [name for name in columns if name not in table]
+        # Format 1 stored neither the stars' errors nor the reasons of their flags.
+        unexplained = REASONS in columns and "distance_error" not in self._schema.names
+        if lacking or unexplained:
+            table = completed(table, self.store.folder, lacking, explain=unexplained)
+        return table[list(columns)]
+
+    def _stored(self, shard: int, columns: Sequence[str] | None) -> pd.DataFrame:
         path, store = self.store.part(shard), self.store
-        if lacking := [name for name in columns or () if name not in self._schema.names]:
-            own = [name for name in columns or () if name not in ("source_id", *lacking)]
-            table = self.table(shard, ["source_id", *own])
-            catalogue = Catalogue.open(store.folder / "catalogue")
-            more = catalogue.rows(table["source_id"].to_numpy(), lacking)[lacking]
-            return pd.concat([table, more], axis=1)[list(columns or ())]
         with _reading(path):
             table = read_parquet(path, columns=columns and list(columns))
             if len(table) != min(store.shard_stars, store.stars - shard * store.shard_stars):
@@ -101,7 +129,7 @@ class Shards:
             for shard, places in _grouped(shards)
         ]
         if not tables:
-            return self.empty_table().reindex(columns=columns) if columns else self.empty_table()
+            return self._completed(self.empty_table(), columns) if columns else self.empty_table()
         return pd.concat(tables).sort_index().reset_index(drop=True)
 
     def sample_rows(self, rows: ArrayLike) -> NDArray[np.float32]:

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from upath import UPath
 from zarr.codecs import BloscCodec
 
-from rvdask.posteriors.percentiles import COUNTED, Meanings
+from rvdask.posteriors.flags import COUNTED
+from rvdask.posteriors.percentiles import Meanings
 from rvdask.runs.storage import (
     parquet_bytes,
     read_json,
@@ -158,13 +159,16 @@ def _checksums(files: dict[str, bytes]) -> dict[str, str]:
     return {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}
 
 
+def described(name: str, kind: pa.DataType, meanings: Meanings) -> pa.Field:
+    return pa.field(
+        name, kind, metadata=dict(zip(("unit", "description"), meanings[name], strict=True))
+    )
+
+
 def to_arrow(table: pd.DataFrame, meanings: Meanings) -> pa.Table:
     """With each column's unit and description."""
     arrow = pa.Table.from_pandas(table, preserve_index=False, nthreads=1)
-    fields = [
-        field.with_metadata(dict(zip(("unit", "description"), meanings[field.name], strict=True)))
-        for field in arrow.schema
-    ]
+    fields = [described(field.name, field.type, meanings) for field in arrow.schema]
     # pandas shows this entry as DataFrame.attrs.
     attrs = json.dumps({"units": {name: meanings[name][0] for name in table if meanings[name][0]}})
     arrow = arrow.cast(pa.schema(fields, metadata={"PANDAS_ATTRS": attrs}))

@@ -1,7 +1,7 @@
 """The prediction stage: a partition of the catalogue for each shard, sampled and written."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.compute.tasks import for_each_partition
 from rvdask.config import Settings
 from rvdask.errors import RvdaskError
-from rvdask.posteriors.percentiles import COUNTED, FLAG_MEANINGS
+from rvdask.posteriors.flags import COUNTED, FLAG_MEANINGS, FORMAT_1_FLAGS
 from rvdask.posteriors.store import Shard, Store, stored_bytes
 from rvdask.prediction.partition import Carried, model_on_worker, predict_partition
 from rvdask.runs.folder import RunFolder
@@ -34,7 +34,10 @@ def predict(client: Client, run: RunFolder) -> dict[str, Any]:
     if not run.work("predict").exists():
         warn_if_short(run.path, stored_bytes(store.stars, store.samples))
     store.begin()
-    writer, shards = _Writer(store, run.model, settings, _carried(run, catalogue)), []
+    writer, shards = (
+        _Writer(store, run.model, settings, _carried(run), run.format_of("predict")),
+        [],
+    )
     if store.stars:
         stars = select(catalogue, shares, store.shard_stars)
         shards = for_each_partition(
@@ -44,7 +47,7 @@ def predict(client: Client, run: RunFolder) -> dict[str, Any]:
         store.write_empty(writer.predict(catalogue.parts[0].empty(), 0)[1], writer.carried.meanings)
     checksums = store.finish(shards)
 
-    flagged = {name: sum(shard["flagged"][name] for shard in shards) for name in COUNTED}
+    flagged = {name: sum(shard["flagged"].get(name, 0) for shard in shards) for name in COUNTED}
     if not store.stars:
         log.warning("Every star has a measured velocity. To predict them too, use --stars all.")
     for flag, meaning in FLAG_MEANINGS.items():
@@ -53,13 +56,14 @@ def predict(client: Client, run: RunFolder) -> dict[str, Any]:
     return {"stars": store.stars, "flagged": flagged, "sha256": checksums}
 
 
-def _carried(run: RunFolder, catalogue: Catalogue) -> Carried:
-    kind, prepared = read_json(run.model / "model.json")["kind"], run.result("prepare")
-    held = set(prepared["columns"]) & set(catalogue.parts[0].empty())
-    # A prediction that was begun in format 1 goes on with the columns that its shards have.
-    return Carried.of(
-        kind, held if run.format_of("predict") > 1 else (), prepared.get("kept_units", {})
+def _carried(run: RunFolder) -> Carried:
+    kind, units = (
+        read_json(run.model / "model.json")["kind"],
+        run.result("prepare").get("kept_units"),
     )
+    carried = Carried.of(kind, run.held_columns(), units or {})
+    # A prediction that was begun in format 1 goes on with the columns that its shards have.
+    return carried if run.format_of("predict") > 1 else replace(carried, stored={})
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class _Writer:
     model: UPath
     settings: Settings
     carried: Carried
+    format: int
 
     def write(self, stars: pd.DataFrame) -> Shard:
         shard = int(stars.index[0]) // self.store.shard_stars
@@ -77,6 +82,8 @@ class _Writer:
                 f"The model gives no finite velocity for source_id {lost.iloc[0]}, whose distance "
                 "or proper motion is far beyond any star's. Check that row and its units."
             )
+        if self.format == 1:
+            table["flags"] &= FORMAT_1_FLAGS
         return self.store.write(shard, samples, table, self.carried.meanings)
 
     def predict(self, stars: pd.DataFrame, shard: int) -> tuple[NDArray[np.float32], pd.DataFrame]:

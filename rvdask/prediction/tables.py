@@ -11,20 +11,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from rvdask.astrometry.redraw import ERROR_COLUMNS
 from rvdask.catalogue import account, kept, screening
 from rvdask.catalogue.columns import Column
 from rvdask.catalogue.needs import check_columns, wanted_columns
 from rvdask.catalogue.pieces import Piece, Plan, Request, positions_of
-from rvdask.compute.devices import has_bfloat16
-from rvdask.config import Config, Settings, as_layers, load_settings
+from rvdask.compute.devices import has_int16
+from rvdask.config import Settings
 from rvdask.errors import RvdaskError
 from rvdask.models.model import Model
-from rvdask.models.pretrained import with_weights
+from rvdask.models.pretrained import DEFAULT, with_weights
+from rvdask.posteriors.flags import Flag
 from rvdask.posteriors.held import Held
-from rvdask.posteriors.percentiles import Flag
+from rvdask.posteriors.holding import KEY, Origin
+from rvdask.posteriors.partitions import Partitions
 from rvdask.posteriors.reader import Posteriors
-from rvdask.posteriors.selections import Partitions, Rows
+from rvdask.posteriors.rows import Rows
 from rvdask.prediction.partition import Carried, predict_partition
+from rvdask.presets import Config, as_layers, load_settings
 from rvdask.runs.seeds import keyed_rng
 from rvdask.runs.storage import Location
 from rvdask.tables import memory
@@ -42,7 +46,7 @@ def predict(
     Args:
         table: A pandas, astropy or Dask table, with the columns that a file would have. It needs
             no `source_id`. A Dask table is computed only when results are asked for.
-        weights: The model: a bundled one's name, or a folder.
+        weights: The model: a bundled one's name, or a folder. By default, `gaia`.
         config: Settings, as for `rvdask.run`.
 
     Returns:
@@ -59,11 +63,9 @@ def predict(
             "For files, use rvdask.run."
         )
     settings = load_settings(*as_layers(config, weights))
-    settings, model, _ = with_weights(settings, settings.model.weights or "bright")
+    settings, model, _ = with_weights(settings, settings.model.weights or DEFAULT)
     if settings.prediction.precision == "auto":
-        # A Dask table's workers may be other machines.
-        lowered = has_bfloat16() and not memory.is_dask(table)
-        chosen = {"prediction": {"precision": "bfloat16" if lowered else "float32"}}
+        chosen = {"prediction": {"precision": "int16" if has_int16() else "float32"}}
         settings = load_settings(settings.model_dump(), chosen)
     predictor = _Predictor.plan(table, model, settings)
     if memory.is_dask(table):
@@ -99,7 +101,8 @@ class _Predictor:
         columns, notices = request.match(_NAME, *memory.describe(table))
         plan = Plan(_NAME, columns, [], notices)
         check_columns([plan], [], settings)
-        for notice in account.column_notices([plan], [], settings, training=False):
+        notices = account.column_notices([plan], [], settings, training=False)
+        for notice in (*notices, *model.about.extent.unchecked(columns)):
             log.warning("%s", notice)
         units = {role: columns[role].unit for role in kept.roles(settings.catalogue)}
         carried = Carried.of(model.about.kind, columns, units)
@@ -118,8 +121,10 @@ class _Predictor:
         key = hashlib.sha256(np.concatenate(content).tobytes()).digest()
         rng = keyed_rng(self.settings.seed, "table", int.from_bytes(key[:16]))
 
+        # The rows need have no ids, or distinct ones, so others key their draws.
+        stars["source_id"] = keys = rng.integers(2**63, size=len(stars))
         usable, _ = screening.complete(stars[reason == ""], self.settings)
-        carried = replace(self.carried, stored={})
+        carried = replace(self.carried, stored={name: name for name in ERROR_COLUMNS})
         drawn, found = predict_partition(usable, self.model, self.settings, rng, carried)
         lost = ~np.isfinite(found["mean"].to_numpy())
         reason[usable.index[lost]] = "no finite velocity"
@@ -127,13 +132,18 @@ class _Predictor:
         samples[usable.index[~lost]] = drawn[~lost]
         found = found.set_axis(usable.index)[~lost].drop(columns="source_id").reindex(rows.index)
         found["flags"] = found["flags"].fillna(int(Flag.UNUSABLE)).astype(np.uint16)
+        found["distance_source"] = found["distance_source"].fillna(-1).astype(np.int8)
         # These are the caller's own, so an unusable row keeps them.
         for name, stored in self.carried.stored.items():
-            found[name] = (stars if stored in stars else rows)[stored]
+            if name not in found:
+                found[name] = (stars if stored in stars else rows)[stored]
         if "source_id" in self.columns:
             found.insert(0, "source_id", self._ids(table, rows["source_id"]))
         found["reason"] = pd.array(reason, pd.StringDtype())
-        return Rows.of(Held(_NAME, found.set_axis(index), samples, self.carried.meanings))
+        about, prior_kpc = self.model.about, self.settings.catalogue.distance_prior_kpc
+        origin = Origin(_NAME, about.name, self.settings.seed, prior_kpc, about.shared_error)
+        hidden = usable.reindex(rows.index).assign(**{KEY: keys})
+        return Rows.of(Held(origin, found.set_axis(index), hidden, samples, self.carried.meanings))
 
     def _screen(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, NDArray[np.object_]]:
         stars, reasons = screening.screen(rows, self.columns, self.settings, joining=False)

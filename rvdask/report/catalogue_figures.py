@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from scipy.ndimage import gaussian_filter
 
 from rvdask.astrometry.frame import rotation_and_sun
@@ -50,25 +51,53 @@ def smoothed(velocities: VelocityMap) -> Array:
 
 def face_on_maps(images: Mapping[str, Array]) -> Figure:
     """Smoothed maps side by side, on one scale. None of them is wholly empty."""
-    rows, columns = np.nonzero(np.isfinite(list(images.values())).any(axis=0))
-    reach = np.abs(_CENTRES[np.concatenate([rows, columns])]).max() + 2 * PIXEL_KPC
     strongest = max(5, np.nanpercentile(np.abs(list(images.values())), 98))
-    sun_x = rotation_and_sun()[1][0]
-    x, y = sun_x + _CENTRES, _CENTRES
     figure = Figure(figsize=(1.4 + 4.3 * len(images), 5), layout="compressed")
     grid = figure.subplots(1, len(images), sharey=True, squeeze=False)[0]
     for axes, (title, image) in zip(grid, images.items(), strict=True):
-        shown = axes.pcolormesh(x, y, image, cmap="RdBu_r", vmin=-strongest, vmax=strongest)
+        shown = _face_on(axes, image, _reach(images), -strongest, strongest)
         if np.nanmin(image) < 0 < np.nanmax(image):
-            axes.contour(x, y, image, [0], colors="black", linewidths=0.7)
-        _galactic_grid(axes, 1 if reach < 4 else 2)
-        axes.plot(sun_x, 0, "X", color="black", mec="white", ms=9)
-        # The centre is to the left and the rotation clockwise, as in the paper.
-        axes.set(xlim=(sun_x + reach, sun_x - reach), ylim=(reach, -reach), aspect="equal")
-        axes.set(xlabel="$X$ (kpc)", title=title, facecolor="0.88")
+            axes.contour(_sun_x() + _CENTRES, _CENTRES, image, [0], colors="black", linewidths=0.7)
+        axes.set_title(title)
     grid[0].set_ylabel("$Y$ (kpc)")
     figure.colorbar(shown, ax=grid, label=f"Median {V_LOS}", extend="both")
     return figure
+
+
+def motion_maps(images: Mapping[str, Array]) -> Figure:
+    """Of v_R, v_phi and v_z, each on its own scale."""
+    figure = Figure(figsize=(10, 4.2), layout="compressed")
+    grid = figure.subplots(1, 3, sharey=True)
+    for axes, symbol, image in zip(grid, ("R", r"\phi", "z"), images.values(), strict=True):
+        middle = np.nanmedian(image) if "phi" in symbol else 0
+        spread = max(5, np.nanpercentile(np.abs(image - middle), 95))
+        shown = _face_on(axes, image, _reach(images), middle - spread, middle + spread)
+        figure.colorbar(shown, location="top", label=f"Median $v_{symbol}$ (km/s)", extend="both")
+    grid[0].set_ylabel("$Y$ (kpc)")
+    return figure
+
+
+def _sun_x() -> float:
+    return rotation_and_sun()[1][0]
+
+
+def _reach(images: Mapping[str, Array]) -> float:
+    rows, columns = np.nonzero(np.isfinite(list(images.values())).any(axis=0))
+    return np.abs(_CENTRES[np.concatenate([rows, columns])]).max() + 2 * PIXEL_KPC
+
+
+def _face_on(axes: Axes, image: Array, reach: float, low: float, high: float) -> AxesImage:
+    sun_x = _sun_x()
+    extent = (sun_x - REACH_KPC, sun_x + REACH_KPC, -REACH_KPC, REACH_KPC)
+    shown = axes.imshow(
+        image, "RdBu_r", vmin=low, vmax=high, origin="lower", extent=extent, interpolation="nearest"
+    )
+    _galactic_grid(axes, 1 if reach < 4 else 2)
+    axes.plot(sun_x, 0, "X", color="black", mec="white", ms=9)
+    # The centre is to the left and the rotation clockwise, as in the paper.
+    axes.set(xlim=(sun_x + reach, sun_x - reach), ylim=(reach, -reach), aspect="equal")
+    axes.set(xlabel="$X$ (kpc)", facecolor="0.88")
+    return shown
 
 
 def _galactic_grid(axes: Axes, step_kpc: int) -> None:

@@ -16,8 +16,10 @@ from rvdask.astrometry.frame import positions, rotation_and_sun
 from rvdask.catalogue.dataframe import select
 from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.compute.tasks import compute
-from rvdask.posteriors.percentiles import PERCENTILES, Flag
-from rvdask.posteriors.selections import Rows
+from rvdask.posteriors.flags import Flag
+from rvdask.posteriors.kinematics import phase_space
+from rvdask.posteriors.percentiles import PERCENTILES
+from rvdask.posteriors.rows import Rows
 from rvdask.posteriors.shards import Shards
 from rvdask.runs.seeds import hash_fraction
 from rvdask.validation.tally import WIDTH, Array
@@ -27,6 +29,8 @@ PIXEL_KPC, REACH_KPC = 0.05, 8.0
 PIXELS = round(2 * REACH_KPC / PIXEL_KPC)
 MAGNITUDE_EDGES = np.arange(0, 22.5, 0.5)
 MEASURED = (Share.TRAINING, Share.TEST, Share.CUT)
+MOTIONS, PLANE_KPC = ("v_R", "v_phi", "v_z"), 0.5
+_ASTROMETRY = ("ra", "dec", "distance", "pmra", "pmdec")
 _POINTS = {"pixel": np.int32, "velocity": np.float32}
 _LEVELS = [f"q{level:02}" for level in PERCENTILES]
 
@@ -56,6 +60,20 @@ def predicted_map(client: Client, catalogue: Catalogue, shards: Shards) -> Veloc
     missing = _missing(shards, ["ra", "dec", "distance", *_LEVELS])
     points = missing.map_partitions(_predicted, MAP_STARS / stars, meta=_POINTS)
     return compute(client, dask.delayed(face_on)(points, stars))
+
+
+def motion_maps(
+    client: Client, catalogue: Catalogue, shards: Shards | None
+) -> dict[str, VelocityMap]:
+    """Of each of MOTIONS, for the measured and the predicted stars together."""
+    fraction, frames = MAP_STARS / catalogue.count(), []
+    if catalogue.count(MEASURED):
+        frames.append(select(catalogue, MEASURED)[["source_id", *_ASTROMETRY, "radial_velocity"]])
+    if shards:
+        frames.append(_missing(shards, [*_ASTROMETRY, *_LEVELS]))
+    meta = {"pixel": np.int32} | dict.fromkeys(MOTIONS, np.float32)
+    points = [frame.map_partitions(_motions, fraction, meta=meta) for frame in frames]
+    return compute(client, dask.delayed(_motion_maps)(points, catalogue.count())) if frames else {}
 
 
 def widths_by_magnitude(client: Client, shards: Shards) -> Array:
@@ -115,8 +133,28 @@ def _missing(shards: Shards, columns: Sequence[str]) -> dd.DataFrame:
 
 def _predicted(stars: pd.DataFrame, fraction: float) -> pd.DataFrame:
     stars = _subsample(stars, fraction)
+    return _points(stars, _one_draw(stars))
+
+
+def _one_draw(stars: pd.DataFrame) -> Array:
     uniform = hash_fraction(stars["source_id"].to_numpy(), 0, "map draw")
-    return _points(stars, draw_from_percentiles(stars[_LEVELS].to_numpy(), uniform))
+    return draw_from_percentiles(stars[_LEVELS].to_numpy(), uniform)
+
+
+def _motions(stars: pd.DataFrame, fraction: float) -> pd.DataFrame:
+    stars = _subsample(stars, fraction)
+    height = positions(stars["ra"], stars["dec"], stars["distance"])[2]
+    stars = stars[np.abs(height) < PLANE_KPC]
+    v_los = stars["radial_velocity"].to_numpy() if "radial_velocity" in stars else _one_draw(stars)
+    astrometry = (stars[[name]].to_numpy(np.float32) for name in _ASTROMETRY[2:])
+    found = phase_space(stars, v_los[:, None], *astrometry)
+    points = {name: _points(stars, found[name][:, 0]) for name in MOTIONS}
+    return points["v_R"][["pixel"]].assign(**{name: points[name]["velocity"] for name in MOTIONS})
+
+
+def _motion_maps(points: list[pd.DataFrame], stars: int) -> dict[str, VelocityMap]:
+    joined = pd.concat(points)
+    return {name: face_on(joined.rename(columns={name: "velocity"}), stars) for name in MOTIONS}
 
 
 def _cells(stars: pd.DataFrame) -> pd.Series:

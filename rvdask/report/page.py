@@ -16,7 +16,7 @@ from rvdask import __version__
 from rvdask.report import score_figures
 from rvdask.runs.storage import remove, write_bytes
 from rvdask.validation.scorecard import Scorecard
-from rvdask.validation.verdict import calibration
+from rvdask.validation.verdict import bin_label, calibration
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("rvdask.report"),
@@ -62,7 +62,7 @@ class Page:
             images=self.images,
             absent=self.absent,
             version=__version__,
-            bin_label=score_figures.bin_label,
+            bin_label=bin_label,
             calibration=calibration,
             **facts,
         )

@@ -7,7 +7,7 @@ import numpy as np
 from distributed import Client
 
 from rvdask.catalogue.parts import Catalogue
-from rvdask.posteriors.percentiles import FLAG_MEANINGS
+from rvdask.posteriors.flags import FLAG_MEANINGS
 from rvdask.posteriors.shards import Shards
 from rvdask.report import catalogue_figures, maps, score_figures
 from rvdask.report.page import Page
@@ -15,13 +15,14 @@ from rvdask.runs.folder import RunFolder
 from rvdask.runs.storage import read_json
 from rvdask.validation.evaluate import EXAMPLES, SCORECARD
 from rvdask.validation.scorecard import Scorecard, load_arrays
-from rvdask.validation.verdict import faulty_bins, verdict
+from rvdask.validation.verdict import bin_label, faulty_bins, verdict
 
 
 def report(client: Client, run: RunFolder) -> dict[str, Any]:
     """Write the page. Returns its verdict."""
     metrics, model = read_json(run.metrics), read_json(run.model / "model.json")
     catalogue, card = Catalogue.open(run.catalogue), Scorecard.load(run.evaluation / SCORECARD)
+    metrics |= card.metrics()  # Those of format 1 lack the tails.
     predicted = run.result("predict") if run.finished("predict") else None
     shards = Shards.open(run.path) if predicted else None
     examples = load_arrays(run.evaluation / EXAMPLES) if card.kept else {}
@@ -34,11 +35,12 @@ def report(client: Client, run: RunFolder) -> dict[str, Any]:
     page.draw_scored(card, examples)
     _draw_extrapolation(page, card, metrics)
     _draw_widths(page, client, shards)
+    _draw_motions(page, client, catalogue, shards)
     mapped = _draw_maps(page, client, catalogue, shards)
 
     stars = predicted["stars"] if predicted else 0
     flagged = predicted["flagged"]["DOUBTFUL"] / stars if predicted and stars else None
-    words = verdict(metrics["test"], metrics["naive"], flagged=flagged)
+    words = verdict(metrics["test"], metrics["naive"], flagged=flagged, subsets=metrics)
     inputs = list(run.record["stages"]["prepare"]["inputs"])
     page.write(
         run.report,
@@ -52,7 +54,10 @@ def report(client: Client, run: RunFolder) -> dict[str, Any]:
         settings=run.settings,
         inputs=[PurePath(name).name for name in inputs],
         counts=run.result("prepare")["counts"],
-        notices=[_without_folders(text, inputs) for text in run.result("prepare")["notices"]],
+        notices=[
+            _without_folders(text, inputs)
+            for text in (*run.result("prepare")["notices"], *run.result("train").get("notices", ()))
+        ],
         predicted=predicted,
         flags=FLAG_MEANINGS,
         stacked_stars=len(card.kept.get("truth", ())),
@@ -72,12 +77,12 @@ def _without_folders(text: str, paths: list[str]) -> str:
 
 def _draw_extrapolation(page: Page, card: Scorecard, metrics: dict[str, Any]) -> None:
     if not metrics["extrapolation"]:
-        reason = "it needs 5D stars with a true velocity and G below 16, as a mock has"
+        reason = "it needs 5D stars with a true velocity and a magnitude, as a mock has"
         page.leave_out("extrapolation", reason)
         return
     groups = {"6D test": "all"} if metrics["test"]["n_stars"] else {}
     for row in metrics["extrapolation"]:
-        groups[f"G {score_figures.bin_label(row)}"] = f"extrapolation.{row['bin']}"
+        groups[f"G {bin_label(row)}"] = f"extrapolation.{row['bin']}"
     subsets = {title: card.tallies[f"model.{group}"] for title, group in groups.items()}
     page.draw("extrapolation", score_figures.extrapolation, subsets)
 
@@ -93,6 +98,15 @@ def _draw_widths(page: Page, client: Client, shards: Shards | None) -> None:
         page.leave_out(
             "widths", f"{'too few' if counts.any() else 'no'} 5D stars have a G magnitude"
         )
+
+
+def _draw_motions(page: Page, client: Client, catalogue: Catalogue, shards: Shards | None) -> None:
+    found = maps.motion_maps(client, catalogue, shards)
+    images = {name: catalogue_figures.smoothed(each) for name, each in found.items()}
+    if not images or np.isnan(images["v_R"]).all():
+        page.leave_out("motions", "the stars near the plane are too sparse to map")
+    else:
+        page.draw("motions", catalogue_figures.motion_maps, images)
 
 
 def _draw_maps(

@@ -29,12 +29,6 @@ V_LOS = r"$v_\mathrm{los}$ (km/s)"
 Rows = Sequence[Mapping[str, Any]]
 
 
-def bin_label(row: Mapping[str, Any]) -> str:
-    if row["low"] is None:
-        return f"< {row['high']:g}"
-    return f"≥ {row['low']:g}" if row["high"] is None else f"{row['low']:g} to {row['high']:g}"
-
-
 def training_curve(history: Sequence[Rows]) -> Figure:
     figure = Figure(figsize=(10, 3.3))
     loss, rate = figure.subplots(1, 2)

@@ -8,8 +8,9 @@ from typing import Any
 from upath import UPath
 
 from rvdask import __version__
-from rvdask.config import KINDS, Settings, load_settings
+from rvdask.config import KINDS, PHOTOMETRY, Settings
 from rvdask.errors import RvdaskError
+from rvdask.presets import load_settings
 from rvdask.runs.storage import TEMPORARY, Location, as_path, read_json, remove, write_json
 
 log = logging.getLogger(__name__)
@@ -99,7 +100,9 @@ class RunFolder:
     def settings_for(self, stage: str) -> Settings:
         """With the precision that the stage began in, so that a resumed stage keeps it."""
         chosen = {"precision": self.result(stage)["precision"]}
-        return load_settings(self.record["settings"], {"training": chosen, "prediction": chosen})
+        return load_settings(
+            self.record["settings"], {"training" if stage == "train" else "prediction": chosen}
+        )
 
     def use(self, settings: Settings) -> None:
         """Keep these as the run's settings. Where it runs is decided anew by each command."""
@@ -135,6 +138,11 @@ class RunFolder:
         """What a stage returned, or has noted so far."""
         return self.record["stages"][stage]["result"]
 
+    def held_columns(self) -> set[str]:
+        """The archive names of the input's columns that the catalogue has."""
+        held = set(self.result("prepare")["columns"])
+        return held if self.format_of("prepare") > 1 else held - {"bp_rp"}
+
     def require(self, stage: str) -> None:
         if not self.finished(stage):
             again = "the same command again" if stage == "prepare" else f"`rvdask {stage}` on it"
@@ -149,9 +157,15 @@ class RunFolder:
         entry = self.record["stages"][stage]
         # Settings that a later release adds are absent from the record, and so at their defaults.
         before = _deciding(stage, Settings()) | entry["settings"]
+        now = _deciding(stage, settings)
+        if stage == "prepare":
+            # A catalogue serves any model whose further inputs it has.
+            held = {*before["inputs.extra"], before["inputs.absolute_magnitude"], *PHOTOMETRY}
+            if held >= set(settings.inputs.further_columns):
+                now = {key: value for key, value in now.items() if not key.startswith("inputs.")}
         found = [
             f"{key} was {before[key]!r}, now {value!r}"
-            for key, value in _deciding(stage, settings).items()
+            for key, value in now.items()
             if before[key] != value and (seed or key != "seed")
         ]
         return found + list(_changed_inputs(entry["inputs"], inputs) if inputs is not None else ())
@@ -217,11 +231,17 @@ class RunFolder:
         write_json(self.path / "run.json", self.record)
 
 
-def _deciding(stage: str, settings: Settings) -> dict[str, Any]:
+def flattened(settings: Settings) -> dict[str, Any]:
+    """Those that a run keeps, by their dotted names."""
     flat: dict[str, Any] = {}
-    for name, section in settings.model_dump(mode="json").items():
+    for name, section in settings.model_dump(mode="json", exclude={"cluster", "slurm"}).items():
         is_section = isinstance(section, dict)
         flat |= {f"{name}.{k}": v for k, v in section.items()} if is_section else {name: section}
+    return flat
+
+
+def _deciding(stage: str, settings: Settings) -> dict[str, Any]:
+    flat = flattened(settings)
     # How often training saves changes nothing. Weights count by their fingerprint, not their place.
     del flat["training.checkpoint_seconds"]
     flat["model.weights"] = "given" if settings.model.weights else None

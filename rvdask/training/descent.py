@@ -140,7 +140,7 @@ class Trainer:
             at.finished = too_slow or at.epoch >= limits.max_epochs
         else:
             at.finished = at.step == self._steps
-        if len(validation):
+        if len(validation) and self._settings.network.stops_early:
             self._stop_early(validation, objective)
 
     def _stop_early(self, validation: Rows, objective: Loss) -> None:

@@ -10,11 +10,13 @@ import pandas as pd
 import torch
 from distributed import Actor, get_worker
 from distributed.utils import thread_state
+from numpy.typing import NDArray
 
 from rvdask.astrometry.draws import ErrorModel
 from rvdask.catalogue.dataframe import select
 from rvdask.catalogue.parts import Catalogue, Share
-from rvdask.models.encoding import further_columns
+from rvdask.config import Settings
+from rvdask.models.encoding import Encoding, further_columns
 from rvdask.models.noise import torch_generator
 from rvdask.runs.seeds import hash_fraction, keyed_rng
 from rvdask.training.actor import VALIDATION, Job, TrainingActor
@@ -37,6 +39,10 @@ def sample(stars: pd.DataFrame, fraction: float, seed: int) -> pd.DataFrame:
     return stars[hash_fraction(stars["source_id"].to_numpy(), seed, "training") < fraction]
 
 
+def is_held_out(stars: pd.DataFrame, share: float, seed: int) -> NDArray[np.bool_]:
+    return hash_fraction(stars["source_id"].to_numpy(), seed, "validation") < share
+
+
 @dataclass(frozen=True)
 class Order:
     """One epoch's stars for one actor. `held_out` of the training share is kept for validation."""
@@ -48,7 +54,7 @@ class Order:
 
     def rows(self, feed: int, stars: pd.DataFrame) -> Rows:
         job, seed = self.job, self.job.settings.seed
-        held = hash_fraction(stars["source_id"].to_numpy(), seed, "validation") < self.held_out
+        held = is_held_out(stars, self.held_out, seed)
         chosen = np.flatnonzero(held if self.epoch == VALIDATION else ~held)
         if self.epoch != VALIDATION:
             lap, piece = divmod(self.epoch, self.epochs_per_pass)
@@ -56,15 +62,22 @@ class Order:
             chosen = np.sort(order[piece :: self.epochs_per_pass])
         rng = keyed_rng(seed, "resample", job.member, self.epoch - VALIDATION, feed)
         blocks = np.array_split(chosen, len(chosen) // _BLOCK + 1)
-        return np.concatenate([training_rows(stars.iloc[block], job, rng) for block in blocks])
+        return np.concatenate(
+            [
+                training_rows(stars.iloc[block], job.about.encoding, job.settings, rng)
+                for block in blocks
+            ]
+        )
 
 
-def training_rows(stars: pd.DataFrame, job: Job, rng: np.random.Generator) -> Rows:
+def training_rows(
+    stars: pd.DataFrame, encoding: Encoding, settings: Settings, rng: np.random.Generator
+) -> Rows:
     """Inputs, velocity and velocity error: redrawn, as in the paper, or else as measured."""
-    cpu, encoding = torch.device("cpu"), job.about.encoding
-    errors = ErrorModel(stars, prior_kpc=job.settings.catalogue.distance_prior_kpc)
+    cpu = torch.device("cpu")
+    errors = ErrorModel(stars, prior_kpc=settings.catalogue.distance_prior_kpc)
     velocity, error = stars[["radial_velocity", "radial_velocity_error"]].to_numpy(float).T
-    if job.settings.network.redraw:
+    if settings.network.redraw:
         drawn = errors.draw(1, torch_generator(rng, cpu))
         velocity, error = rng.normal(velocity, error), np.zeros_like(error)
     else:

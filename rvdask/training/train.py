@@ -14,22 +14,23 @@ from distributed import Client
 from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.compute.progress import Progress
 from rvdask.compute.tasks import compute, gpu_workers, persist
-from rvdask.config import Settings
+from rvdask.config import MIN_TRAINING_STARS, Settings
 from rvdask.errors import RvdaskError
 from rvdask.models.encoding import Encoding, Further, further_columns
 from rvdask.models.extent import Extent
 from rvdask.models.model import Description, Model
+from rvdask.models.pretrained import DEFAULT, NAMES
 from rvdask.runs.folder import RunFolder
 from rvdask.training.actor import Job
 from rvdask.training.feed import Order, sample, training_stars
 from rvdask.training.schedule import Budget
+from rvdask.training.shared_error import fit_on_held_out
 from rvdask.training.supervise import supervise
 
 log = logging.getLogger(__name__)
 
-MIN_STARS = 1000
 _SURVEYED_STARS = 200_000
-_VALIDATION_STARS = 20_000
+_HELD_OUT_SHARE, _HELD_OUT_STARS = 0.2, 30_000
 _SLOW_STEPS = 4000
 
 
@@ -37,12 +38,11 @@ def train(client: Client, run: RunFolder) -> dict[str, Any]:
     """Train every member, from its last checkpoint if it has one."""
     settings, catalogue = run.settings_for("train"), Catalogue.open(run.catalogue)
     stars = catalogue.count([Share.TRAINING])
-    if stars < MIN_STARS:
+    if stars < MIN_TRAINING_STARS:
         raise RvdaskError(
             f"Only {stars:,} stars with a measured velocity are left to train on, and training "
-            f"needs {MIN_STARS:,}. To use a trained model instead, add --weights bright (for "
-            "stars with G < 10.5) or --weights with the folder of the authors' "
-            "ensemble or of another run's model."
+            f"needs {MIN_TRAINING_STARS:,}. To use a trained model instead, add --weights gaia, or "
+            "--weights with the folder of the authors' ensemble or of another run's model."
         )
     budget = Budget.plan(settings, stars)
     if budget.steps and budget.steps < settings.network.steps:
@@ -55,7 +55,7 @@ def train(client: Client, run: RunFolder) -> dict[str, Any]:
 
     feeds = persist(client, training_stars(catalogue, budget.fraction, settings.seed))
     few = feeds.map_partitions(sample, _SURVEYED_STARS / stars, settings.seed, meta=feeds._meta)
-    about = compute(client, dask.delayed(partial(_describe, settings))(few))
+    about = compute(client, dask.delayed(partial(describe, settings))(few))
 
     # An actor that outlives its run must not write into the next one's checkpoints.
     attempt = run.result("train").get("attempt") or uuid.uuid4().hex
@@ -71,7 +71,7 @@ def train(client: Client, run: RunFolder) -> dict[str, Any]:
         )
         for member in range(settings.network.members)
     ]
-    held_out = min(network.held_out, _VALIDATION_STARS / (budget.fraction * stars))
+    held_out = min(_HELD_OUT_SHARE, _HELD_OUT_STARS / (budget.fraction * stars))
     order = partial(Order, epochs_per_pass=budget.epochs_per_pass, held_out=held_out)
     positions = [job.saved()[0] for job in jobs]
     reached = {i: jobs[i].progress(at.epoch, at.step) for i, at in enumerate(positions)}
@@ -82,7 +82,11 @@ def train(client: Client, run: RunFolder) -> dict[str, Any]:
         supervise(client, unfinished, feeds, order, progress, reached)
 
     ends, weights = zip(*(job.saved() for job in jobs), strict=True)
-    Model.of(replace(about, history=[end.history for end in ends]), weights).save(run.model)
+    model = Model.of(replace(about, history=[end.history for end in ends]), weights)
+    if run.format_of("train") > 1:  # One that was begun earlier has learnt from those stars.
+        fitted = fit_on_held_out(client, model, settings, feeds, held_out)
+        model = Model(replace(model.about, shared_error=fitted), model.members)
+    model.save(run.model)
     return {"model": about.name, "stars": stars, "steps": [end.step for end in ends]}
 
 
@@ -97,10 +101,14 @@ def adopt(model: Model, run: RunFolder) -> dict[str, Any]:
         )
     model.save(run.model)
     log.info("Using %s.", model.about.name)
-    return {"model": model.about.name}
+    bundled = (run.settings.model.weights or DEFAULT) in NAMES
+    notices = model.about.extent.unchecked(run.held_columns())
+    for notice in notices:
+        log.warning("%s", notice)
+    return {"model": model.about.name, "adopted": True, "bundled": bundled, "notices": notices}
 
 
-def _describe(settings: Settings, stars: pd.DataFrame) -> Description:
+def describe(settings: Settings, stars: pd.DataFrame) -> Description:
     """All that a model needs besides its weights, from a sample of the training stars."""
     inputs, network = settings.inputs, settings.network
     further = [Further(column, absolute=False) for column in inputs.extra]

@@ -91,7 +91,9 @@ def validate(
         log.warning("%d rows are left out: %s.", counts["impossible"], MEANINGS["impossible"])
 
     scores = card.scores("all")
-    words = verdict(scores["model"], scores["naive"], stars="stars measured later")
+    words = verdict(
+        scores["model"], scores["naive"], stars="stars measured later", subsets=card.breakdown()
+    )
     metrics = scores["model"] | {
         "verdict": words,
         "naive": scores["naive"],

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from distributed import Client
 from numpy.typing import NDArray
 from upath import UPath
@@ -15,10 +16,13 @@ from upath import UPath
 from rvdask.catalogue.dataframe import select
 from rvdask.catalogue.parts import Catalogue, Part, Share
 from rvdask.compute.tasks import compute, fan_out, for_each_partition
-from rvdask.config import Settings, load_settings
+from rvdask.config import Settings
+from rvdask.models.shared_error import residuals
+from rvdask.presets import load_settings
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.seeds import hash_fraction, keyed_rng
-from rvdask.runs.storage import write_json
+from rvdask.runs.storage import parquet_bytes, write_bytes, write_json
+from rvdask.validation.error_bars import CHECKED_STARS, check_error_bars
 from rvdask.validation.naive import naive_guess
 from rvdask.validation.scorecard import (
     EXTRAPOLATION_EDGES,
@@ -37,6 +41,7 @@ log = logging.getLogger(__name__)
 SCORECARD, EXAMPLES = "scorecard.npz", "examples.npz"
 SUBSET_STARS = 20_000
 EXAMPLE_STARS, EXAMPLE_SAMPLES = 9, 10_000
+Scored = tuple[Scorecard, pd.DataFrame | None]  # With some of the test stars' residuals.
 _BLOCK_VALUES = 2**22
 _HEADLINE = ("n_stars", "crps", "ks", "median_width", "log_score", "coverage_68", "coverage_90")
 
@@ -48,7 +53,7 @@ def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
     naive, naive_from = naive_guess(client, catalogue) or (None, None)
     cards: list[UPath] = []
 
-    def score(name: str, function: Callable[..., Scorecard], share: Share, most: int) -> None:
+    def score(name: str, function: Callable[..., Scored], share: Share, most: int) -> None:
         # Small runs spread over the workers too. The sizes never depend on how many there are.
         size = min(most, max(2048, catalogue.count([share]) // 16 + 1))
         save, stars = (
@@ -75,25 +80,26 @@ def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
         draw = partial(_draw_examples, run.model, settings, ids, parts)
         fan_out(client, "examples", draw, [run.evaluation / EXAMPLES], gpu=True)
 
-    overall = card.scores("all")
-    extrapolation = [
-        row | {"n_available": int(subset_sizes[row["bin"]])}
-        for row in card.bins("extrapolation", EXTRAPOLATION_EDGES)
+    metrics = card.metrics() | {"naive_from": naive_from}
+    for row in metrics["extrapolation"]:
+        row["n_available"] = int(subset_sizes[row["bin"]])
+    files = [card.with_suffix(".parquet") for card in cards if card.parent.name == "evaluate"]
+    metrics["error_bars"] = fan_out(client, "tally", partial(check_error_bars, run.model), [files])[
+        0
     ]
-    metrics = {"test": overall["model"], "naive": overall["naive"], **card.breakdown()}
-    metrics |= {"extrapolation": extrapolation, "naive_from": naive_from}
-    metrics |= {"samples": run.settings.prediction.samples, "notes": _notes(run.settings, metrics)}
+    metrics |= {"samples": run.settings.prediction.samples, "notes": _notes(run, metrics)}
     write_json(run.metrics, metrics)
     log.info("evaluate: %s", score_line(metrics["test"], metrics["naive"]))
     headline = {who: {key: metrics[who][key] for key in _HEADLINE} for who in ("test", "naive")}
     return headline["test"] | {"naive": headline["naive"]}
 
 
-def _save_card(
-    score: Callable[..., Scorecard], folder: UPath, size: int, stars: pd.DataFrame
-) -> str:
+def _save_card(score: Callable[..., Scored], folder: UPath, size: int, stars: pd.DataFrame) -> str:
     number = int(stars.index[0]) // size
-    score(stars, number).save(folder / f"{number}.npz")
+    card, scored = score(stars, number)
+    card.save(folder / f"{number}.npz")
+    if scored is not None:
+        write_bytes(folder / f"{number}.parquet", parquet_bytes(pa.Table.from_pandas(scored)))
     return f"{number}.npz"
 
 
@@ -107,12 +113,15 @@ class _Scorer:
     def block_stars(self) -> int:
         return _BLOCK_VALUES // max(self.settings.prediction.samples, 64)
 
-    def test(self, kept_fraction: float, tested: pd.DataFrame, number: int) -> Scorecard:
+    def test(self, kept_fraction: float, tested: pd.DataFrame, number: int) -> Scored:
         card, rng = Scorecard(), keyed_rng(self.settings.seed, "evaluate", 0, number)
+        found = []
         for stars, draws in self._draw(tested, rng):
+            found.append(residuals(stars, draws.samples))
             card.score(stars, draws.samples, standard_groups(stars, draws.flags), self.naive, rng)
             card.keep(stars, draws.samples, kept_fraction)
-        return card
+        checked = min(kept_fraction * CHECKED_STARS / KEPT_STARS, 1)
+        return card, pd.concat(found).sample(frac=checked, random_state=rng)
 
     def extrapolate(
         self, fractions: NDArray[np.float64], missing: pd.DataFrame, number: int
@@ -125,7 +134,7 @@ class _Scorer:
                 radial_velocity=stars["true_radial_velocity"], radial_velocity_error=0.0
             )
             card.score(known, draws.samples, _subsets(stars), self.naive, rng)
-        return card
+        return card, None
 
     def _draw(
         self, stars: pd.DataFrame, rng: np.random.Generator
@@ -140,8 +149,10 @@ class _Scorer:
 
 def _subsets(missing: pd.DataFrame) -> Groups:
     """The paper's extrapolation subsets, among 5D stars whose true velocity is known."""
-    magnitude = missing["phot_g_mean_mag"].where(np.isfinite(missing["true_radial_velocity"]))
-    return binned("extrapolation", magnitude, EXTRAPOLATION_EDGES)
+    known = np.isfinite(missing["true_radial_velocity"])
+    magnitude = missing["phot_g_mean_mag"]
+    groups = dict(binned("extrapolation", magnitude.where(known), EXTRAPOLATION_EDGES))
+    return groups | {"extrapolation.no magnitude": (known & magnitude.isna()).to_numpy()}
 
 
 def _subset_sizes(client: Client, catalogue: Catalogue) -> NDArray[np.int64]:
@@ -169,12 +180,12 @@ def _draw_examples(
     save_arrays(out, examples)
 
 
-def _notes(settings: Settings, metrics: dict[str, Any]) -> list[str]:
+def _notes(run: RunFolder, metrics: dict[str, Any]) -> list[str]:
     tested = metrics["test"]["n_stars"]
     notes = {
         "There are no test stars, so the model is unscored.": not tested,
         "The model was trained elsewhere. If it has seen these test stars, the scores flatter "
-        "it.": tested and settings.model.weights,
+        "it.": tested and (run.settings.model.weights or run.result("train").get("adopted")),
         "No other star has a velocity, so the naive guess is drawn from the scored stars "
         "themselves.": metrics["naive_from"] in ("test", "5D"),
         f"Extrapolation subsets of more than {SUBSET_STARS:,} stars are scored on a random "

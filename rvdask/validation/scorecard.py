@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from upath import UPath
 
 from rvdask.errors import RvdaskError
-from rvdask.posteriors.percentiles import Flag
+from rvdask.posteriors.flags import Flag
 from rvdask.runs.seeds import hash_fraction
 from rvdask.runs.storage import write_bytes
 from rvdask.validation.scores import score_stars
@@ -25,7 +25,7 @@ BINNINGS = {
     "by_magnitude": ("phot_g_mean_mag", (-np.inf, *range(6, 22), np.inf)),
     "by_distance": ("distance", (0, 0.25, 0.5, 1, 1.5, 2, 3, 5, 10, np.inf)),
 }
-EXTRAPOLATION_EDGES = (-np.inf, 13, 13.5, 14, 14.5, 15, 15.5, 16)
+EXTRAPOLATION_EDGES = (-np.inf, 13, 13.5, 14, 14.5, 15, 15.5, 16, np.inf)
 Groups = Mapping[str, NDArray[np.bool_]]
 
 
@@ -105,6 +105,17 @@ class Scorecard:
         """The scores of `standard_groups`, but for "all"."""
         by_bin = {name: self.bins(name, edges) for name, (_, edges) in BINNINGS.items()}
         return by_bin | {"by_flag": {name: self.scores(name) for name in ("unflagged", "flagged")}}
+
+    def metrics(self) -> dict[str, Any]:
+        """All that metrics.json has from a run's card."""
+        overall, missing = self.scores("all"), Scorecard()
+        for key, record in self.tallies.items():
+            if ".extrapolation." in key:
+                missing.merge(Scorecard({f"{key.split('.')[0]}.all": record}))
+        return {"test": overall["model"], "naive": overall["naive"], **self.breakdown()} | {
+            "extrapolation": self.bins("extrapolation", EXTRAPOLATION_EDGES),
+            "without_velocity": missing.scores("all"),
+        }
 
     def save(self, path: UPath) -> None:
         save_arrays(path, self.tallies | self.kept)

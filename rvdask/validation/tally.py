@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from rvdask.validation import scores as metrics
+from rvdask.validation.verdict import FAST_KM_S
 
 Array = NDArray[np.float64]
 
@@ -34,6 +35,11 @@ class Bins:
         return self.edges[index + 1] - np.diff(self.edges)[index] * (
             (total[index] - rank) / counts[index]
         )
+
+    def beyond(self, counts: Array, limit: float) -> float:
+        """How many values are further from zero."""
+        low, high = np.interp([-limit, limit], self.edges, np.append(0, np.cumsum(counts)))
+        return float(counts.sum() - (high - low))
 
     def density(self, counts: Array, edges: Array) -> Array:
         """The probability density in other, coarser bins."""
@@ -98,6 +104,7 @@ def summarise(record: Tally | None) -> dict[str, Any]:
         "ks_kernel": metrics.ks(record["kernel_cdf"]),
         "coverage_68": metrics.share_between(counts, 0.16, 0.84),
         "coverage_90": metrics.share_between(counts, 0.05, 0.95),
+        "coverage_99": metrics.share_between(counts, 0.005, 0.995),
         "below_median": metrics.share_between(counts, 0, 0.5),
         "error_rate": metrics.error_rate(counts),
         "error_rate_perfect": metrics.perfect_error_rate(stars),
@@ -110,4 +117,11 @@ def summarise(record: Tally | None) -> dict[str, Any]:
         "generated_mean": mean["generated"],
         "generated_std": std["generated"],
     }
-    return {"n_stars": stars} | {name: round(float(value), 6) for name, value in scores.items()}
+    # For each of FAST_KM_S: how many stars are faster, in truth and with one draw of each.
+    fast = {
+        f"{name}_fast": [round(VELOCITY.beyond(record[key], speed)) for speed in FAST_KM_S]
+        for name, key in (("true", "truth"), ("generated", "generated"))
+    }
+    return (
+        {"n_stars": stars} | {name: round(float(value), 6) for name, value in scores.items()} | fast
+    )

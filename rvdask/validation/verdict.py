@@ -12,6 +12,7 @@ Calibration = Literal[
     "under-confident",
     "biased",
     "misshapen",
+    "wrong in the tails",
 ]
 
 # A fault must exceed both these, which are too small to matter, and the sampling noise.
@@ -20,6 +21,15 @@ SHARE_TOLERANCE = 0.03
 # Finding no fault means little unless a gap of this size would have shown: about 1,000 stars.
 DECISIVE_KS = 0.052
 MIN_STARS = 30
+# The tails are wrong if a count is off by this factor, and by 3.5 times its noise.
+TAIL_FACTOR = 1.5
+FAST_KM_S = (100, 150, 200, 300)
+LARGE_SUBSET = 500
+_SUBSETS = {
+    "by_magnitude": ("magnitude bins", "with G {}"),
+    "by_distance": ("distance bins", "at {} kpc"),
+    "extrapolation": ("subsets of 5D stars", "without velocities and with G {}"),
+}
 
 
 def calibration(scores: Scores) -> Calibration:
@@ -39,13 +49,46 @@ def calibration(scores: Scores) -> Calibration:
         return "biased"
     if scores["ks"] > max(KS_TOLERANCE, scores["ks_noise"]):
         return "misshapen"
+    if _tail_faults(scores):
+        return "wrong in the tails"
     return "calibrated" if scores["ks_noise"] <= DECISIVE_KS else "undecided"
 
 
+def _tail_faults(scores: Scores) -> list[str]:
+    """Those of each posterior, and of the population that one draw of each star makes."""
+    faults, stars = [], scores["n_stars"]
+    outside, due = stars * (1 - scores["coverage_99"]), stars / 100
+    # The roots of counts have a noise of a half, also where they are few.
+    if _far_apart(outside, due, 2 * abs(outside**0.5 - due**0.5)):
+        faults.append(f"{outside / stars:.1%} of the truths lie outside their 99% intervals")
+    counts = zip(FAST_KM_S, scores["true_fast"], scores["generated_fast"], strict=True)
+    gaps = [(abs(t - g) / max(t + g, 1) ** 0.5, speed, t, g) for speed, t, g in counts]
+    if gaps := [gap for gap in gaps if _far_apart(*gap[2:], gap[0])]:
+        _, speed, true, drawn = max(gaps)
+        faults.append(f"they give {drawn:,} stars beyond {speed} km/s where there are {true:,}")
+    return faults
+
+
+def _far_apart(first: float, second: float, sigmas: float) -> bool:
+    return sigmas > 3.5 and max(first, second) > TAIL_FACTOR * min(first, second)
+
+
+def is_fault(kind: Calibration) -> bool:
+    return kind not in ("calibrated", "undecided", "untested")
+
+
 def verdict(
-    model: Scores, naive: Scores, *, stars: str = "test stars", flagged: float | None = None
+    model: Scores,
+    naive: Scores,
+    *,
+    stars: str = "test stars",
+    flagged: float | None = None,
+    subsets: Mapping[str, Any] | None = None,
 ) -> str:
-    """One or two sentences. `flagged` is the share of predicted stars that are doubtful."""
+    """A few sentences. `flagged` is the share of predicted stars that are doubtful.
+
+    `subsets` are the metrics' breakdowns, whose faults a good average would hide.
+    """
     facts = []
     if model["n_stars"] >= MIN_STARS:
         ours, theirs = model["median_width"], naive["median_width"]
@@ -58,10 +101,39 @@ def verdict(
     if flagged is not None:
         facts.append(f"{flagged:.1%} of the predicted stars are flagged as doubtful")
     rest = "; ".join(facts)
-    return _judgement(model, stars) + (f" {rest[0].upper()}{rest[1:]}." if rest else "")
+    sentences = [_judgement(model, stars), *([f"{rest[0].upper()}{rest[1:]}."] if rest else [])]
+    others = _other_sets(subsets or {}, stars)
+    sentences += [
+        lead + _judgement(scores, name, "they" if lead else "They") for lead, scores, name in others
+    ]
+    if not is_fault(calibration(model)) and any(is_fault(calibration(s)) for _, s, _ in others):
+        sentences.insert(0, "The posteriors are not calibrated everywhere.")
+    return " ".join(sentences)
 
 
-def _judgement(scores: Scores, stars: str) -> str:
+def _other_sets(metrics: Mapping[str, Any], stars: str) -> list[tuple[str, Scores, str]]:
+    """The stars without velocities whose truths are known, and the worst large subset."""
+    sets = []
+    if (missing := metrics.get("without_velocity")) and missing["model"]["n_stars"]:
+        sets.append(("", missing["model"], "stars without velocities"))
+    large = [
+        (
+            row["model"],
+            f"{'stars' if key == 'extrapolation' else stars} {which.format(bin_label(row))}",
+        )
+        for key, (_, which) in _SUBSETS.items()
+        for row in metrics.get(key, ())
+        if row["model"]["n_stars"] >= LARGE_SUBSET
+    ]
+    if large:
+        worst = max(
+            large, key=lambda s: (is_fault(calibration(s[0])), s[0]["ks"] - s[0]["ks_noise"])
+        )
+        sets.append(("The worst large subset: ", *worst))
+    return sets
+
+
+def _judgement(scores: Scores, stars: str, they: str = "The posteriors") -> str:
     kind, count = calibration(scores), f"{scores['n_stars']:,} {stars}"
     if kind == "untested":
         return f"The posteriors are untested: there are no {stars}."
@@ -73,27 +145,29 @@ def _judgement(scores: Scores, stars: str) -> str:
     )
     gap = f"the calibration curve strays up to {scores['ks']:.3f} from the diagonal"
     if kind == "undecided":
-        return f"The posteriors show no fault, but {count} are too few to be sure: {coverage}."
+        return f"{they} show no fault, but {count} are too few to be sure: {coverage}."
     if kind == "calibrated":
-        return f"The posteriors are calibrated on {count}: {coverage}."
+        return f"{they} are calibrated on {count}: {coverage}."
     reason = {
         "biased": f"they are biased, with {scores['below_median']:.1%} of truths below the median",
         "misshapen": f"{gap}, and {coverage}",
     }.get(kind, f"they are {kind}, as {coverage}")
-    return f"The posteriors are not calibrated on {count}: {reason}."
+    reason = "; ".join([*([] if kind == "wrong in the tails" else [reason]), *_tail_faults(scores)])
+    return f"{they} are not calibrated on {count}: {reason}."
+
+
+def bin_label(row: Mapping[str, Any]) -> str:
+    if row["low"] is None:
+        return f"< {row['high']:g}"
+    return f"≥ {row['low']:g}" if row["high"] is None else f"{row['low']:g} to {row['high']:g}"
 
 
 def faulty_bins(metrics: Mapping[str, Any]) -> list[str]:
     """A sentence for each breakdown that has bins which fail: a good average can hide them."""
-    titles = {
-        "by_magnitude": "magnitude bins",
-        "by_distance": "distance bins",
-        "extrapolation": "subsets of 5D stars",
-    }
     sentences = []
-    for key, title in titles.items():
+    for key, (title, _) in _SUBSETS.items():
         kinds = [calibration(row["model"]) for row in metrics.get(key, ())]
-        if faults := sum(kind not in ("calibrated", "undecided") for kind in kinds):
+        if faults := sum(map(is_fault, kinds)):
             sentences.append(f"Calibration fails in {faults} of {len(kinds)} {title}; see below.")
     return sentences
 

@@ -13,9 +13,9 @@ from rvdask.archives import download, jobs, queries
 from rvdask.catalogue.prepare import prepare
 from rvdask.catalogue.sources import resolve_inputs
 from rvdask.cli import main
-from rvdask.config import load_settings
 from rvdask.errors import RvdaskError
 from rvdask.mock import mock_stars
+from rvdask.presets import load_settings
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.storage import as_path
 from tests.archives.tap_server import TapServer

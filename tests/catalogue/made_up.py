@@ -7,7 +7,8 @@ from rvdask.catalogue.parts import Catalogue
 from rvdask.catalogue.pieces import Request
 from rvdask.catalogue.prepare import prepare
 from rvdask.catalogue.sources import resolve_inputs
-from rvdask.config import CatalogueSettings, load_settings
+from rvdask.config import CatalogueSettings
+from rvdask.presets import load_settings
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.storage import as_path, read_parquet
 

@@ -277,3 +277,14 @@ def test_inputs_and_the_run_folder_may_be_on_s3(client, prepared, tmp_path):
         server.stop()
     pd.testing.assert_frame_equal(done.stars, prepared(rows).stars)
     assert [(row["file"], row["row"]) for row in done.skipped] == [("s3://stars/in/a.parquet", 1)]
+
+
+def test_cuts_that_remove_most_of_a_magnitude_bin_are_warned_of(prepared):
+    faint = np.arange(1200) < 100
+    rows = made_up(
+        1200, radial_velocity=1.0, Gmag=12.5 + 3 * faint, radial_velocity_error=1 + 7 * faint
+    )
+    assert "G from 15 to 16 (100%), so" in " ".join(prepared(rows).notices)
+    assert "The cuts remove" not in " ".join(
+        prepared(rows, cuts={"radial_velocity_error": 9}).notices
+    )

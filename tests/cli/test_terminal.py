@@ -20,7 +20,7 @@ import pathlib, time, click
 from rvdask.cli.terminal import Commands
 from rvdask.compute.cluster import connect
 from rvdask.compute.tasks import fan_out
-from rvdask.config import load_settings
+from rvdask.presets import load_settings
 from rvdask.runs.lock import hold
 from rvdask.runs.storage import as_path
 

@@ -10,7 +10,7 @@ from rvdask import RvdaskError
 from rvdask.compute import workers
 from rvdask.compute.cluster import connect
 from rvdask.compute.tasks import fan_out
-from rvdask.config import load_settings
+from rvdask.presets import load_settings
 from rvdask.runs.lock import claims, hold
 from rvdask.runs.storage import as_path
 from tests.drills import runs

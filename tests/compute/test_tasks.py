@@ -13,7 +13,7 @@ from rvdask import RvdaskError
 from rvdask.compute import tasks
 from rvdask.compute.cluster import connect
 from rvdask.compute.tasks import compute, fan_out, gpu_workers
-from rvdask.config import load_settings
+from rvdask.presets import load_settings
 from rvdask.runs.storage import as_path
 from tests.drills.runs import until
 
@@ -42,6 +42,12 @@ def test_pieces_that_look_like_tasks_arrive_unchanged(client):
 @pytest.mark.filterwarnings("error:Sending large graph")
 def test_a_large_piece_travels_without_a_warning(client):
     assert fan_out(client, "read", len, [bytes(20_000_000)]) == [20_000_000]
+
+
+def test_large_functions_are_not_mixed_up(client):
+    for byte in b"ab":
+        large = partial(lambda data, index: data[index], bytes([byte]) * 200_000)
+        assert fan_out(client, "read", large, range(3)) == [byte] * 3
 
 
 def test_the_dashboard_name_is_the_plain_name(client):

@@ -58,13 +58,18 @@ def test_a_pth_file_runs_no_code(tmp_path):
 
 
 def test_an_unknown_name_lists_the_bundled_models():
-    with pytest.raises(RvdaskError, match=r"bundled model \(bright\)"):
+    with pytest.raises(RvdaskError, match=r"bundled model \(bright, gaia\)"):
         load_weights("brihgt")
 
 
 def test_the_bundled_model_flags_faint_and_far_stars():
     stars = rows(4, phot_g_mean_mag=[9, float("nan"), 12, 9], distance=[0.4, 0.4, 0.4, 6])
-    assert list(load_weights("bright").about.extent.outside(stars)) == [False, False, True, True]
+    assert list(load_weights("bright").about.extent.outside(stars).any(axis=0)) == [
+        False,
+        False,
+        True,
+        True,
+    ]
 
 
 def test_the_bundled_model_is_small_and_needs_only_astrometry():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from rvdask.astrometry.redraw import ERROR_COLUMNS
 from rvdask.config import Settings
 from rvdask.posteriors.percentiles import COLUMNS
 from rvdask.posteriors.store import Store
@@ -37,6 +38,8 @@ def write_posteriors(folder, stars, samples, *, chunk=CHUNK, shard=SHARD):
     table = table.assign(mean=samples.mean(axis=1), width=(levels[3] - levels[1]) / 2)
     for name in ("flags", "ra", "dec", "distance", "pmra", "pmdec"):
         table[name] = stars[name].to_numpy()
+    for name in ERROR_COLUMNS:
+        table[name] = np.asarray(stars.get(name, 0.0))
     run = RunFolder.open_or_create(folder, Settings())
     run.start("predict")
     store = Store(run.path, len(table), samples.shape[1], chunk, shard)

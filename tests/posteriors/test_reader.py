@@ -17,7 +17,8 @@ from scipy import stats
 from zarr.codecs import BloscCodec
 
 from rvdask import RvdaskError, open_posteriors
-from rvdask.posteriors import reader, selections, shards
+from rvdask.posteriors import reader, shards
+from rvdask.posteriors.kinematics import DRAWN
 from tests.posteriors.handmade import random_stars, write_posteriors
 
 
@@ -50,7 +51,7 @@ def test_the_lazy_views_hold_what_was_written(run):
 
 def test_a_huge_run_keeps_its_ids_on_disk(run, monkeypatch):
     monkeypatch.setattr(reader, "_MAX_INDEXED_STARS", 10)
-    monkeypatch.setattr(selections, "_MAX_BLOCKS", 4)
+    monkeypatch.setattr("rvdask.posteriors.rows._MAX_BLOCKS", 4)
     dataset = open_posteriors(run.path).dataset
     assert isinstance(dataset["source_id"].data, da.Array)
     assert dataset["v_los"].data.npartitions <= 4
@@ -177,11 +178,12 @@ def test_selections_chain_and_may_be_empty(run):
     nobody = north.cone(0, -90, 10)
     assert nobody.samples().shape == nobody.dataset["v_los"].values.shape == (0, 40)
     assert nobody.galactocentric()["v_R"].values.shape == (0, 40)
-    assert list(nobody.realisation().compute()) == [*run.table, "v_los"]
+    assert list(nobody.realisation().compute()) == [*run.table, "v_los", *DRAWN]
 
 
 def test_a_realisation_is_one_column(run):
     expected = run.table.assign(v_los=run.samples[:, 17])
+    expected = expected.assign(**{name: np.float32(expected[name[:-6]]) for name in DRAWN})
     pd.testing.assert_frame_equal(run.posteriors.realisation(17).compute(), expected)
     with pytest.raises(RvdaskError, match="0 to 39"):
         run.posteriors.realisation(40)
@@ -222,7 +224,7 @@ def test_galactocentric_velocities_and_skycoord_agree_with_astropy(run):
     expected.set_representation_cls("cylindrical", s="cylindrical")
     v_phi = (expected.rho * expected.d_phi).to("km/s", u.dimensionless_angles())
     values |= {"R": expected.rho, "phi": expected.phi, "v_R": expected.d_rho, "v_phi": v_phi}
-    assert set(values) == set(found.data_vars)
+    assert set(values) == {name for name in found.data_vars if not name.endswith("_drawn")}
     for name, value in values.items():
         np.testing.assert_allclose(found[name], value.to_value(found[name].units), atol=1e-3)
 

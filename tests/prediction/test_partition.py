@@ -1,24 +1,28 @@
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from scipy import stats
 
-from benchmarks.direct import direct_draws
+from benchmarks.direct import direct_draws, pass_for_every_sample
 from rvdask.astrometry.distances import DistanceSource
 from rvdask.astrometry.frame import positions
+from rvdask.astrometry.redraw import Redraw
 from rvdask.catalogue.parts import Share
-from rvdask.config import load_settings
 from rvdask.models import kind_of
 from rvdask.models.encoding import Encoding, Further
 from rvdask.models.extent import Extent
 from rvdask.models.mixture.network import MixtureNetwork
 from rvdask.models.pretrained import load_weights
-from rvdask.posteriors.percentiles import Flag
+from rvdask.posteriors.flags import Flag
 from rvdask.prediction.partition import draw_posteriors
+from rvdask.presets import load_settings
 from tests.stars import PAPER, model, network, rows
 
-PRECISIONS = ["float32", "bfloat16"]
+PRECISIONS = ["float32", "int16"]
+KINDS = rows(2, pmra=[5.0, -40.0], distance=[1.0, 0.3])
 NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
@@ -31,7 +35,10 @@ def draw():
     return draw
 
 
-def reference(member, stars, draws=40_000):
+@cache
+def reference():
+    """The direct method's draws of the two KINDS."""
+    member, stars, draws = network(), KINDS, 40_000
     place = positions(stars["ra"], stars["dec"], stars["distance"])
     inputs = (np.vstack([place, stars["pmra"], stars["pmdec"]]).T - PAPER.offsets) / PAPER.scales
     torch.manual_seed(0)
@@ -45,10 +52,9 @@ def agree(first, second):
 @pytest.mark.parametrize(("others", "precision"), [(0, "float32"), *[(250, p) for p in PRECISIONS]])
 def test_each_sampler_draws_as_the_direct_method_does(draw, others, precision):
     """Eight stars alone are sampled locally. Among others they are grouped, but seldom together."""
-    kinds = rows(2, pmra=[5.0, -40.0], distance=[1.0, 0.3])
-    stars = pd.concat([*[kinds] * 4, rows(others, pmdec=30.0)], ignore_index=True)
+    stars = pd.concat([*[KINDS] * 4, rows(others, pmdec=30.0)], ignore_index=True)
     found = draw(model(network()), stars, samples=10_000, precision=precision).samples[:8]
-    for index, expected in enumerate(reference(network(), kinds)):
+    for index, expected in enumerate(reference()):
         samples, middle = found[index::2].ravel(), np.median(expected)
         assert agree(samples, expected)
         for wrong in (0.9, 1.1):
@@ -56,7 +62,7 @@ def test_each_sampler_draws_as_the_direct_method_does(draw, others, precision):
 
 
 @pytest.mark.parametrize(
-    ("precision", "samples"), [("float32", 250), ("bfloat16", 250), ("float32", 64)]
+    ("precision", "samples"), [("float32", 250), ("int16", 250), ("float32", 64)]
 )
 def test_copies_of_one_star_are_independent(draw, precision, samples):
     found = draw(model(network()), rows(40_000), samples=samples, precision=precision).samples
@@ -98,6 +104,44 @@ def test_input_errors_reach_the_samples_once(draw, kind, error):
     assert found.std(axis=1).mean() > 0.85 * found.std()
 
 
+@pytest.mark.parametrize("kind", ["bnn", "mixture"])
+@pytest.mark.parametrize("count", [20, 1200])  # In torch, and compiled.
+def test_a_sample_belongs_to_the_proper_motion_of_its_column(draw, kind, count):
+    stars = rows(count, pmra=60.0, pmra_error=4.0, pmdec_error=1.0, pmra_pmdec_corr=0.5)
+    found = draw(passes_pmra_on(kind), stars, precision="float32").samples
+    pmra = Redraw.of(stars, seed=0, prior_kpc=1).at(np.arange(250)[:, None])[1].T
+    assert (found - pmra * 40 / 15).std() < 0.21
+
+
+@pytest.mark.parametrize("count", [600, 1200])
+def test_a_few_passes_draw_as_a_pass_for_every_sample_does(draw, count):
+    """Disc and halo stars, from well to very poorly measured. Each kind is a twelfth of them."""
+    kinds = rows(
+        12,
+        ra=np.arange(12) * 30.0,
+        distance=3.0,
+        distance_error=3 * np.repeat([0.01, 0.1, 0.18, 0.45], 3),
+        pmra=[-3.0, 4.0, -18.0] * 4,
+        pmdec=-3.0,
+        pmra_error=np.repeat([0.02, 0.1, 0.2, 0.8], 3),
+    )
+    bright, stars = load_weights("bright"), pd.concat([kinds] * (count // 12), ignore_index=True)
+    stars["source_id"] = np.arange(count)
+    found = draw(bright, stars).samples.reshape(-1, 12, 250)
+    expected, distance = pass_for_every_sample(bright, stars)
+    expected, distance = expected.reshape(-1, 12, 250), distance.reshape(-1, 12, 250)
+    for kind in range(12):
+        ours, theirs = (np.percentile(each[:, kind], [16, 50, 84]) for each in (found, expected))
+        assert (
+            np.abs(ours - theirs).max() < (0.06 if kind < 9 else 0.1) * (theirs[2] - theirs[0]) / 2
+        )
+        slopes = [
+            stats.spearmanr(each[:, kind].ravel(), distance[:, kind].ravel())[0]
+            for each in (found, expected)
+        ]
+        assert slopes[0] == pytest.approx(slopes[1], abs=0.05)
+
+
 def test_epistemic_is_the_spread_of_the_members_means(draw):
     members = [passes_pmra_on("mixture").members[0] for _ in range(3)]
     for member, shift in zip(members, (-0.1, 0, 0.1), strict=True):
@@ -118,7 +162,7 @@ def test_flags(draw):
     weak, lacking = Flag.POOR_DISTANCE | Flag.DISTANCE_PRIOR, Flag.INPUT_MISSING
     assert list(found.flags) == [
         0,
-        Flag.OUTSIDE_TRAINING,
+        Flag.OUTSIDE_TRAINING | Flag.OUTSIDE_POSITION,
         Flag.HAS_VELOCITY,
         weak,
         lacking,
@@ -133,8 +177,13 @@ def test_the_extent_knows_direction_distance_and_speed():
         5000, ra=40 + spread[0], dec=20 + spread[1], distance=1 + spread[2] / 2, pmra=9 * spread[3]
     )
     probes = rows(4, ra=[40, 220, 40, 40], distance=[1, 1, 2, 1], pmra=[5, 5, 1, 50])
-    assert list(Extent.of(cone).outside(probes)) == [False, True, True, True]
-    assert Extent.of(cone).outside(cone).mean() < 0.01
+    assert Extent.of(cone).outside(probes).T.tolist() == [
+        [0, 0, 0],
+        [1, 0, 0],
+        [1, 0, 0],
+        [0, 0, 1],
+    ]
+    assert Extent.of(cone).outside(cone).any(axis=0).mean() < 0.01
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)
@@ -164,11 +213,11 @@ def test_errors_and_samples_are_drawn_on_the_device(kind, device):
     settings = load_settings({"prediction": {"kernel_noise": True}})
     sampler = kind_of(kind).sampler(made, settings, np.random.default_rng(0), torch.device(device))
     blocks = list(sampler.blocks(stars))
-    assert {block.device.type for _, block in blocks} == {device}
-    assert sorted(np.concatenate([numbers for numbers, _ in blocks])) == list(range(300))
+    assert {block.device.type for _, block, _ in blocks} == {device}
+    assert sorted(np.concatenate([numbers for numbers, *_ in blocks])) == list(range(300))
 
 
 @NO_CUDA
 def test_a_gpu_draws_as_the_direct_method_does(draw):
     found = draw(model(network()), rows(160)).samples
-    assert agree(found.ravel(), reference(network(), rows())[0])
+    assert agree(found.ravel(), reference()[0])

@@ -103,7 +103,7 @@ def test_a_resumed_prediction_keeps_its_precision(copy, client):
     """As if it had begun on a machine where "auto" comes out the other way."""
     record, before = json.loads((copy / "run.json").read_text()), outputs(copy)
     result = record["stages"]["predict"]["result"]
-    result["precision"] = {"float32": "bfloat16", "bfloat16": "float32"}[result["precision"]]
+    result["precision"] = {"float32": "int16", "int16": "float32"}[result["precision"]]
     (copy / "run.json").write_text(json.dumps(record))
     (copy / SHARD).unlink()
     run_stages(["predict"], copy, [], client=client)

@@ -14,7 +14,16 @@ from rvdask.runs.folder import RunFolder
 from rvdask.validation.tally import WIDTH
 from tests.posteriors.handmade import write_posteriors
 
-FIGURES = ["training", "examples", "stacked", "scores", "extrapolation", "widths", "maps"]
+FIGURES = [
+    "training",
+    "examples",
+    "stacked",
+    "scores",
+    "extrapolation",
+    "widths",
+    "maps",
+    "motions",
+]
 
 
 def ids_of(page, selector):

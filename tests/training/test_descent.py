@@ -3,13 +3,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
+from rvdask.models.bnn.draws import sample_locally
 
 from rvdask import RvdaskError
-from rvdask.config import load_settings
 from rvdask.models.bnn import gradient
-from rvdask.models.bnn.draws import sample_locally
 from rvdask.models.bnn.kernel import kernel_loss
 from rvdask.models.mixture.network import MixtureNetwork
+from rvdask.presets import load_settings
 from rvdask.training.descent import Trainer
 from rvdask.training.schedule import Budget, on_plateau
 from tests.stars import model, network

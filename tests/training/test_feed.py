@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rvdask.config import load_settings
+from rvdask.presets import load_settings
 from rvdask.training.actor import VALIDATION, Job
 from rvdask.training.feed import Order
 from tests.stars import model, network, rows

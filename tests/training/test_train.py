@@ -10,7 +10,7 @@ from scipy import stats
 from rvdask import RvdaskError, open_posteriors
 from rvdask.mock import mock_stars
 from rvdask.pipeline import run_stages
-from rvdask.posteriors.percentiles import Flag
+from rvdask.posteriors.flags import Flag
 from tests.conftest import TINY
 
 

@@ -174,3 +174,27 @@ def test_failing_bins_are_counted():
     assert faulty_bins({"by_distance": rows, "by_magnitude": rows[:1]}) == [
         "Calibration fails in 3 of 4 distance bins; see below."
     ]
+
+
+def test_tails_are_judged_in_each_posterior_and_in_the_population():
+    """One truth in fifty is a halo star, of which the posteriors know nothing."""
+    rng = np.random.default_rng(0)
+    truth = rng.normal(0, np.where(rng.random(20_000) < 0.02, 200, 30))
+    scores = summarise(tally(metrics.score_stars(rng.normal(0, 30, (20_000, 250)), truth, 0, rng)))
+    assert scores["ks"] < 0.02 and calibration(scores) == "wrong in the tails"
+    assert scores["true_fast"][2] == pytest.approx((np.abs(truth) > 200).sum(), abs=1)
+    words = verdict(scores, scores)
+    assert "outside their 99% intervals" in words and "km/s where there are" in words
+
+
+def test_the_verdict_leads_with_faults_that_the_test_share_hides():
+    good, narrow = summary(0, 20), summary(0, 14)
+    subsets = {
+        "without_velocity": {"model": narrow},
+        "by_distance": [{"low": 0, "high": 1, "model": good}],
+        "extrapolation": [{"low": 15, "high": 16, "model": narrow}],
+    }
+    words = verdict(good, summary(0, 30), subsets=subsets)
+    assert words.startswith("The posteriors are not calibrated everywhere.")
+    assert "stars without velocities: they are over-confident" in words
+    assert "worst large subset: they are not calibrated" in words and "with G 15 to 16" in words

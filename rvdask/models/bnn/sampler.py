@@ -1,58 +1,101 @@
-"""A BNN's samples of catalogue rows."""
+"""A BNN's samples of catalogue rows.
 
-from collections.abc import Iterator
+The weights carry the stars' intrinsic scatter, so stars must not simply share their draws.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from rvdask.astrometry.draws import NORMALS
-from rvdask.models.bnn.draws import GROUPS, GroupedSampler, sample_locally
+from rvdask.astrometry.draws import Drawn
 from rvdask.models.bnn.kernel import add_kernel_noise
 from rvdask.models.bnn.network import BayesianNetwork
-from rvdask.models.interface import Sampler, in_runs
-from rvdask.models.noise import NoisePool
+from rvdask.models.encoding import Encoded
+from rvdask.models.interface import Block, Sampler, in_runs
 
-_MIN_GROUP, _MAX_GROUP = 8, 256
+GROUPS = 32
+_MIN_GROUP, _MAX_GROUP = 16, 256
+_MAX_VALUES = 2**26
+
+
+def sample_locally(
+    network: BayesianNetwork, inputs: Tensor, generator: torch.Generator | None
+) -> Tensor:
+    """One exact, independent draw for each row, (rows, inputs) -> (rows,).
+
+    Local reparameterisation: given a layer's input, its units are independent Gaussians.
+    """
+    means, variances = network.layers(network.mean), network.layers((2 * network.log_width).exp())
+    x = inputs
+    for depth, ((weights, biases), (weight_variance, bias_variance)) in enumerate(
+        zip(means, variances, strict=True)
+    ):
+        x = x.relu_() if depth else x
+        spread = torch.addmm(bias_variance, x * x, weight_variance).sqrt_()
+        normal = torch.randn(spread.shape, generator=generator, device=x.device)
+        x = torch.addmm(biases, x, weights).addcmul_(spread, normal)
+    return x[:, 0]
 
 
 class BnnSampler(Sampler[BayesianNetwork]):
-    def blocks(self, stars: pd.DataFrame) -> Iterator[tuple[NDArray[np.int_], Tensor]]:
-        # No more stars share a weight set than a star has samples. So even identical stars
-        # less than double the variance of a column's mean.
-        size = GROUPS * min(self.samples, _MAX_GROUP)
-        size = size if self.device.type == "cpu" else max(size, 2**26 // self.samples)
-        for rows in in_runs(np.arange(len(stars)), min(size, 2**26 // self.samples)):
-            yield rows, self._from_bnn(stars.iloc[rows])
+    def blocks(self, stars: pd.DataFrame) -> Iterator[Block]:
+        if not self.compiles(len(stars)) or min(self.samples, len(stars) // 8) < _MIN_GROUP:
+            size = self.rows if self.device.type == "cpu" else _MAX_VALUES
+            for rows in in_runs(np.arange(len(stars)), min(size, _MAX_VALUES // self.samples)):
+                errors, encode = self.set_up(stars.iloc[rows])
+                yield rows, self._draw(len(rows), errors.at, encode, self._locally, self.rows), {}
+            return
+        from rvdask.models.bnn.fused import FusedDraws
+        from rvdask.models.compiled.redraw import compiled_at
 
-    def _from_bnn(self, stars: pd.DataFrame) -> Tensor:
-        members = self.members
-        errors, encode = self.set_up(stars)
-        grouped = self.device.type == "cpu" and len(stars) >= GROUPS * _MIN_GROUP
-        at_once = max(1, self.rows * (8 if grouped else 1) // len(stars))
-        if grouped:
-            dtype = getattr(torch, self.settings.prediction.precision, torch.float32)
-            sampler = GroupedSampler(members, len(stars), dtype, self.rng)
-            pool = NoisePool(NORMALS * at_once, len(stars), self.rng, self.device)
-        outputs = torch.empty(self.samples, len(stars), device=self.device)
+        int16 = self.settings.prediction.precision != "float32"
+        # No more stars share a weight set than a star has samples. So even identical stars less
+        # than double the variance of a column's mean.
+        group = min(self.samples, _MAX_GROUP, max(len(stars) // GROUPS, _MIN_GROUP))
+        draw = partial(
+            FusedDraws(self.members, self.rng, int16=int16), group=group - group % _MIN_GROUP
+        )
+        for rows in in_runs(
+            np.arange(len(stars)), min(GROUPS * _MAX_GROUP, _MAX_VALUES // self.samples)
+        ):
+            errors, encode = self.set_up(stars.iloc[rows])
+            yield rows, self._draw(len(rows), compiled_at(errors), encode, draw, 8 * self.rows), {}
+
+    def _locally(self, member: int, inputs: Tensor) -> Tensor:
+        drawn = sample_locally(self.members[member], inputs.flatten(0, 1), self.generator)
+        return drawn.view(len(inputs), -1)
+
+    def _draw(
+        self,
+        stars: int,
+        at: Callable[[Tensor], Drawn],
+        encode: Callable[[Drawn], Encoded],
+        draw: Callable[[int, Tensor], Tensor],
+        rows_at_once: int,
+    ) -> Tensor:
+        count, members = self.samples, len(self.members)
+        outputs = torch.empty(count, stars, device=self.device)
         offsets = torch.empty_like(outputs)
+        # The draws lie in a random ring, which each star enters at its own random place. So no
+        # column belongs to a member or to a set of weights.
+        chance = self.rng.permutation(count), self.rng.integers(count, size=stars)
+        ring, entries = (torch.tensor(each, device=self.device) for each in chance)
+        around = torch.arange(count, device=self.device).repeat(2)
         # Members take turns at the samples that are left over from an even split.
-        shares = np.array_split(np.arange(self.samples), len(members))
-        for member, share in zip(self.rng.permutation(len(members)), shares, strict=True):
-            for batch in in_runs(share, at_once):
-                span, copies = slice(batch[0], batch[-1] + 1), len(batch)
-                if grouped:
-                    normal = pool.draw(self.rng).unflatten(0, (NORMALS, -1))[:, :copies]
-                    inputs, offsets[span] = encode(errors.perturb(normal))
-                    torch.stack([sampler(member, copy) for copy in inputs], out=outputs[span])
-                else:
-                    inputs, offsets[span] = encode(errors.draw(copies, self.generator))
-                    drawn = sample_locally(members[member], inputs.flatten(0, 1), self.generator)
-                    outputs[span] = drawn.view(copies, -1)
+        shares = np.array_split(np.arange(count), members)
+        for member, share in zip(self.rng.permutation(members), shares, strict=True):
+            for batch in in_runs(share, max(1, rows_at_once // stars)):
+                columns = around.take(ring[batch[0] : batch[-1] + 1, None] + entries)
+                inputs, offset = encode(at(columns))
+                outputs.scatter_(0, columns, draw(member, inputs))
+                if self.about.encoding.kinematic:
+                    offsets.scatter_(0, columns, offset)
         outputs = outputs.T
         if self.settings.prediction.kernel_noise:
-            draws = self.about.training_draws or self.samples
-            outputs = add_kernel_noise(outputs, draws, self.generator)
-        return offsets.T.add_(outputs, alpha=self.about.encoding.velocity_scale)
+            outputs = add_kernel_noise(outputs, self.about.training_draws or count, self.generator)
+        outputs *= self.about.encoding.velocity_scale
+        return outputs + offsets.T if self.about.encoding.kinematic else outputs

@@ -21,7 +21,9 @@ class BnnSettings(NetworkSettings):
     kinematic: bool = False
     redraw: bool = True
     draws: Annotated[int, Field(ge=2)] = 64
+    """Weight draws in the loss."""
     calibrate: bool = True
+    """End by fitting the draws' width to the training stars."""
     batch_size: PositiveInt = 256
     learning_rate: Positive = 0.005
     steps: PositiveInt = 8000

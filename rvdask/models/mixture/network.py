@@ -19,6 +19,13 @@ class Mixture(NamedTuple):
     means: Tensor
     widths: Tensor
 
+    @classmethod
+    def of(cls, outputs: Tensor) -> "Mixture":
+        """From a network's outputs, (3 x components, ...), in which order they are quickest."""
+        logits, means, widths = outputs.chunk(3)
+        parts = (logits.log_softmax(dim=0), means, softplus(widths) + _MIN_WIDTH)
+        return cls(*(part.movedim(0, -1) for part in parts))
+
     def mean(self) -> Tensor:
         return (self.log_weights.exp() * self.means).sum(dim=-1)
 
@@ -59,5 +66,4 @@ class MixtureNetwork(nn.Module):
         x = inputs
         for depth, (weights, biases) in enumerate(zip(self.weights, self.biases, strict=True)):
             x = torch.addmm(biases, silu(x) if depth else x, weights)
-        logits, means, widths = (part.contiguous() for part in x.chunk(3, dim=1))
-        return Mixture(logits.log_softmax(dim=1), means, softplus(widths) + _MIN_WIDTH)
+        return Mixture.of(x.T.contiguous())

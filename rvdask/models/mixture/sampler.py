@@ -5,50 +5,95 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from rvdask.astrometry.frame import KM_S_PER_MAS_YR_KPC
-from rvdask.models.interface import Sampler, in_runs
-from rvdask.models.mixture.network import MixtureNetwork
-
-# A mixture gives many samples from one draw of the inputs. How many draws a star gets, by the
-# fractional size of its errors; one that is measured worse still gets a draw for every sample.
-_INPUT_DRAWS = {0.02: 4, 0.04: 8, 0.12: 32}
+from rvdask.astrometry.draws import ErrorModel
+from rvdask.models.interface import Block, Sampler, in_runs
+from rvdask.models.mixture.network import Mixture, MixtureNetwork
+from rvdask.models.mixture.passes import Passes, passes, tiers
 
 
 class MixtureSampler(Sampler[MixtureNetwork]):
     columns = {"epistemic": ("km/s", "Standard deviation of the ensemble members' means")}  # noqa: RUF012
 
-    def blocks(self, stars: pd.DataFrame) -> Iterator[tuple[NDArray[np.int_], Tensor]]:
-        speed_error = KM_S_PER_MAS_YR_KPC * stars[["pmra_error", "pmdec_error"]].max(axis=1)
-        blur = np.maximum(
-            stars["distance_error"] / stars["distance"],
-            speed_error * stars["distance"] / self.about.encoding.velocity_scale,
+    def blocks(self, stars: pd.DataFrame) -> Iterator[Block]:
+        found, scale = tiers(stars), self.about.encoding.velocity_scale
+        compiles = self.compiles(len(stars))
+        ask, draw = (self._ask_fused, self._draw_fused) if compiles else (self._ask, self._draw)
+        for tier in np.unique(found).tolist():
+            plan = passes(tier)
+            for rows in in_runs(np.flatnonzero(found == tier), self.rows):
+                errors, encode = self.set_up(stars.iloc[rows])
+                normals = torch.tensor(plan.normals, device=self.device)[..., None]
+                knots = errors.redraw.from_normals(*normals.expand(-1, -1, len(rows)))
+                inputs = encode(errors.place(*knots)).inputs
+                mixtures = [ask(member, inputs) for member in self.members]
+                means = torch.stack([mixture.mean()[0] for mixture in mixtures])
+                spread = means.std(dim=0) if len(means) > 1 else means[0] * torch.nan
+                yield rows, draw(errors, plan, mixtures), {"epistemic": scale * spread}
+
+    def _ask(self, member: MixtureNetwork, inputs: Tensor) -> Mixture:
+        """(passes, stars, inputs) -> a Mixture of (passes, stars, components)."""
+        return Mixture(*map(torch.stack, zip(*map(member, inputs), strict=True)))
+
+    def _draw(self, errors: ErrorModel, plan: Passes, mixtures: list[Mixture]) -> Tensor:
+        members, device, encoding = len(mixtures), self.device, self.about.encoding
+        weights = torch.tensor(plan.weights, device=device)
+        turns = torch.arange(0, self.samples, members, device=device)[:, None]
+        # The members take the columns in turn, and each star begins with another.
+        first = torch.from_numpy(self.rng.integers(members, size=errors.stars)).to(device)
+        values = torch.empty(len(turns) * members, errors.stars, device=device)
+        for number, mixture in enumerate(mixtures):
+            columns = turns + (first + number) % members
+            levels = errors.redraw.levels(columns)
+            mixing = weights[0][levels[0]] + weights[1][levels[1]] + weights[2][levels[2]]
+            below = mixture.log_weights.exp().cumsum(dim=-1)
+            parts = (below, mixture.means, mixture.widths)
+            below, means, widths = (torch.einsum("tsp,psc->tsc", mixing, part) for part in parts)
+            uniform = torch.rand((*columns.shape, 1), generator=self.generator, device=device)
+            chosen = (uniform > below[..., :-1]).sum(dim=-1, keepdim=True)
+            normal = torch.randn(chosen.shape, generator=self.generator, device=device)
+            drawn = (means.gather(-1, chosen) + widths.gather(-1, chosen) * normal)[..., 0]
+            offset = encoding.offset(errors.at(columns))
+            values.scatter_(0, columns, offset + encoding.velocity_scale * drawn)
+        return values[: self.samples].T
+
+    def _ask_fused(self, member: MixtureNetwork, inputs: Tensor) -> Mixture:
+        from rvdask.models.compiled.layers import LANES, flattened, padded
+        from rvdask.models.mixture.fused import through_network
+
+        sizes = padded(member.sizes)
+        parameters = flattened(list(zip(member.weights, member.biases, strict=True)))
+        rows, outputs = (
+            inputs.movedim(-1, 0).contiguous(),
+            torch.empty(member.sizes[-1], *inputs.shape[:2]),
         )
-        tiers = np.searchsorted(list(_INPUT_DRAWS), blur)
-        for tier, draws in enumerate([*_INPUT_DRAWS.values(), self.samples]):
-            for rows in in_runs(np.flatnonzero(tiers == tier), self.rows // 2):
-                yield rows, self._from_mixture(stars.iloc[rows], min(draws, self.samples))
+        through_network(
+            rows.flatten(1).numpy(),
+            parameters,
+            sizes,
+            int(sizes.max()) * LANES,
+            outputs.flatten(1).numpy(),
+        )
+        return Mixture.of(outputs)
 
-    def extra_columns(self, stars: pd.DataFrame) -> dict[str, Tensor]:
-        """The standard deviation of the members' mean velocities; NaN for a single network."""
-        spreads = [torch.empty(0, device=self.device)]
-        for rows in in_runs(np.arange(len(stars)), self.rows):
-            errors, encode = self.set_up(stars.iloc[rows])
-            inputs = encode(errors.central()).inputs[0]
-            means = torch.stack([member(inputs).mean() for member in self.members])
-            spreads.append(means.std(dim=0) if len(means) > 1 else means[0] * torch.nan)
-        return {"epistemic": self.about.encoding.velocity_scale * torch.cat(spreads)}
+    def _draw_fused(self, errors: ErrorModel, plan: Passes, mixtures: list[Mixture]) -> Tensor:
+        from rvdask.models.compiled.redraw import laws_of
+        from rvdask.models.mixture.fused import draw_samples
 
-    def _from_mixture(self, stars: pd.DataFrame, input_draws: int) -> Tensor:
-        (errors, encode), scale = self.set_up(stars), self.about.encoding.velocity_scale
-        copies = -(-input_draws // len(self.members))
-        each = -(-self.samples // (copies * len(self.members)))
-        blocks = []
-        for member in self.members:
-            for batch in in_runs(np.arange(copies), max(1, self.rows // len(stars))):
-                inputs, offset = encode(errors.draw(len(batch), self.generator))
-                drawn = member(inputs.flatten(0, 1)).sample(each, self.generator)
-                blocks += (offset[..., None] + scale * drawn.view(len(batch), -1, each)).unbind()
-        return torch.cat(blocks, dim=1)
+        encoding = self.about.encoding
+        scale = encoding.velocity_scale
+        parts = [
+            torch.stack([m.log_weights.exp().cumsum(dim=-1), scale * m.means, scale * m.widths])
+            for m in mixtures
+        ]
+        values = np.empty((errors.stars, self.samples), np.float32)
+        draw_samples(
+            torch.stack(parts).permute(3, 0, 1, 4, 2).contiguous().numpy(),
+            plan.weights,
+            laws_of(errors.on_cpu),
+            int(self.rng.integers(2**63)),
+            encoding.rotation_terms(errors.central()).numpy(),
+            values,
+        )
+        return torch.from_numpy(values)

@@ -8,7 +8,7 @@ from rvdask.sections import NetworkSettings, Positive
 class MixtureSettings(NetworkSettings):
     label = "mixture network"
     max_passes = 60
-    held_out = 0.05
+    stops_early = True
 
     members: PositiveInt = 4
     layers: PositiveInt = 4
@@ -16,6 +16,7 @@ class MixtureSettings(NetworkSettings):
     kinematic: bool = True
     redraw: bool = False
     components: PositiveInt = 5
+    """Gaussians for each star."""
     batch_size: PositiveInt = 1024
     learning_rate: Positive = 0.005
     steps: PositiveInt = 4000

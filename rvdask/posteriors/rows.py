@@ -1,57 +1,30 @@
-"""Which stars a `Posteriors` stands for: numbered rows, or partitions yet to be predicted."""
+"""Some rows of a holding, and the ways to read them: at once, by blocks, or lazily."""
 
 import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from operator import methodcaller
-from typing import TYPE_CHECKING, Any, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from rvdask.errors import RvdaskError
-from rvdask.posteriors.held import Held
-from rvdask.posteriors.percentiles import Meanings
+from rvdask.posteriors import kinematics
+from rvdask.posteriors.holding import Holding, Integers
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
 
-Integers = NDArray[np.int64]
 Test = Callable[[pd.DataFrame], NDArray[np.bool_]]
+Total = TypeVar("Total")
 Tabulate = Callable[["Rows"], pd.DataFrame]
 
 # Beyond this, a lazy array's blocks grow, so that making it stays cheap.
 _MAX_BLOCKS = 20_000
+_MAX_CHUNK_STARS = 4096
 _NAMED_IDS = 10
-
-
-class Holding(Protocol):
-    """Posteriors that are read by row number. Samples come in chunks, and tables in shards."""
-
-    @property
-    def name(self) -> str: ...
-    @property
-    def stars(self) -> int: ...
-    @property
-    def samples(self) -> int: ...
-    @property
-    def chunk_stars(self) -> int: ...
-    @property
-    def shard_stars(self) -> int: ...
-    @property
-    def meanings(self) -> Meanings: ...
-    @property
-    def index(self) -> pd.Index | None:
-        """The caller's labels for the rows, if there are any."""
-
-    def find(self, ids: Integers) -> Integers:
-        """The row of each id, or -1."""
-
-    def empty_table(self) -> pd.DataFrame: ...
-    def table_rows(self, rows: ArrayLike, columns: Sequence[str] | None = None) -> pd.DataFrame: ...
-    def sample_rows(self, rows: ArrayLike) -> NDArray[np.float32]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +57,15 @@ class Rows:
         return self
 
     def table(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        table, labels = self.holding.table_rows(self.rows, columns), self.holding.index
+        """`columns` may name Galactocentric positions too."""
+        labels, derived = self.holding.index, set(kinematics.POSITIONS) & set(columns or ())
+        if columns and derived:
+            own = [name for name in (*columns, *kinematics.ON_SKY) if name not in derived]
+            table = self.holding.table_rows(self.rows, list(dict.fromkeys(own)))
+            places = kinematics.positions(*(table[name].to_numpy() for name in kinematics.ON_SKY))
+            table = table.assign(**places)[list(columns)]
+        else:
+            table = self.holding.table_rows(self.rows, columns)
         if labels is None:
             return table.set_axis(pd.RangeIndex(self.start, self.start + len(self)))
         return table.set_axis(labels[np.asarray(self.rows, np.int64)])
@@ -97,6 +78,30 @@ class Rows:
         starts = range(0, len(self) or 1, size)
         return [Rows(self.holding, self.rows[at : at + size], self.start + at) for at in starts]
 
+    def chunks(
+        self, columns: Sequence[str] | None
+    ) -> Iterator[tuple[pd.DataFrame, NDArray[np.float32]]]:
+        """The table and the samples, a few megabytes at a time."""
+        for block in self.blocks():
+            table, size = block.table(columns), min(self.holding.chunk_stars, _MAX_CHUNK_STARS)
+            for at in range(0, len(block) or 1, size):
+                yield (
+                    table.iloc[at : at + size],
+                    self.holding.sample_rows(block.rows[at : at + size]),
+                )
+
+    def total(
+        self, function: Callable[["Rows"], Total], add: Callable[[Total, Total], Total]
+    ) -> Total:
+        """The sum over the blocks of what the function gives, on Dask if they are stored."""
+        if self.holding.index is not None:
+            return reduce(add, map(function, self.blocks()))
+        return tree_sum([delay(partial(function, block))() for block in self.blocks()], add)
+
+    def with_measured(self) -> "Rows":
+        """Of all rows."""
+        return Rows.of(self.holding.with_measured())
+
     def take(self, ids: Integers) -> "Rows":
         rows = self.holding.find(ids)
         known = rows >= 0 if isinstance(self.rows, range) else np.isin(rows, self.rows)
@@ -104,7 +109,7 @@ class Rows:
             unknown = pd.unique(ids[~known])
             more = f" and {len(unknown) - _NAMED_IDS:,} more" if len(unknown) > _NAMED_IDS else ""
             raise RvdaskError(
-                f"{self.holding.name}: these posteriors do not include source_id "
+                f"{self.holding.origin.name}: these posteriors do not include source_id "
                 f"{', '.join(map(str, unknown[:_NAMED_IDS]))}{more}. Check the data release. In a "
                 "run, stars with a measured velocity have a posterior only with `--stars all`."
             )
@@ -146,77 +151,6 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Partitions:
-    """The caller's Dask dataframe. `predict` makes a partition's Rows, and `steps` narrow them."""
-
-    frame: "dd.DataFrame"
-    predict: Callable[[pd.DataFrame], Rows]
-    steps: tuple[Callable[[Rows], Rows], ...] = ()
-
-    def __len__(self) -> int:
-        return sum(self._lengths)
-
-    def describe(self) -> str:
-        return f"{self.frame.npartitions:,} lazy partitions of stars"
-
-    @cached_property
-    def holding(self) -> Holding:
-        """One with no stars, but with their columns."""
-        return self._none.holding
-
-    def loaded(self) -> Rows:
-        return self._loaded
-
-    def take(self, ids: Integers) -> Rows:
-        if "source_id" not in self.holding.empty_table():
-            return self._none.take(ids)
-        return self.filter(partial(_among, ids), ["source_id"]).loaded().take(ids)
-
-    def filter(self, test: Test, columns: Sequence[str] | None) -> "Partitions":
-        return replace(self, steps=(*self.steps, methodcaller("filter", test, columns)))
-
-    def tabulated(self, function: Tabulate) -> pd.DataFrame:
-        return self.dataframe(function).compute()
-
-    def dataframe(self, function: Tabulate) -> "dd.DataFrame":
-        """With the partitions and the index of the caller's."""
-        tabulate = partial(_through, (self.predict, *self.steps, function))
-        return self.frame.map_partitions(tabulate, meta=function(self._none), token="predict")
-
-    def array(self, column: str | None) -> Any:
-        import dask.array as da
-
-        read = partial(_values, column)
-        like = read(self._none)
-        pieces = zip(self._delayed, self._lengths, strict=True)
-        return da.concatenate(
-            [da.from_delayed(_delay(read)(b), (n, *like.shape[1:]), like.dtype) for b, n in pieces]
-        )
-
-    @cached_property
-    def _none(self) -> Rows:
-        return _through((self.predict, *self.steps), self.frame._meta)
-
-    @cached_property
-    def _delayed(self) -> list[Any]:
-        make = _delay(partial(_through, (self.predict, *self.steps)), name="predict")
-        return [make(partition) for partition in self.frame.to_delayed()]
-
-    @cached_property
-    def _lengths(self) -> list[int]:
-        import dask
-
-        blocks = self._delayed if self.steps else self.frame.to_delayed()
-        return list(dask.compute(*map(_delay(len), blocks)))
-
-    @cached_property
-    def _loaded(self) -> Rows:
-        import dask
-
-        return Rows.of(Held.joined(dask.compute(*map(_delay(_held), self._delayed))))
-
-
-@dataclass(frozen=True, eq=False)
 class _LazyRows:
     """Some rows' samples, or one column of their table, as an array that Dask can slice."""
 
@@ -246,25 +180,14 @@ def _apply(function: Tabulate, block: Rows) -> pd.DataFrame:
     return function(block)
 
 
-def _through(functions: Sequence[Callable[[Any], Any]], value: Any) -> Any:
-    for function in functions:
-        value = function(value)
-    return value
-
-
-def _delay(function: Callable[..., Any], name: str = "read") -> Any:
+def delay(function: Callable[..., Any], name: str = "read") -> Any:
     import dask
 
     return dask.delayed(function, name=f"{name}-{uuid.uuid4().hex}", traverse=False)
 
 
-def _among(ids: Integers, table: pd.DataFrame) -> NDArray[np.bool_]:
-    return table["source_id"].isin(ids).to_numpy(bool)
-
-
-def _values(column: str | None, block: Rows) -> NDArray:
-    return block.table([column])[column].to_numpy() if column else block.samples()
-
-
-def _held(block: Rows) -> Held:
-    return Held(block.holding.name, block.table(), block.samples(), block.holding.meanings)
+def tree_sum(terms: list[Any], add: Callable[[Any, Any], Any]) -> Any:
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [delay(add, "add")(*pair) for pair in pairs] + terms[len(terms) // 2 * 2 :]
+    return terms[0].compute()

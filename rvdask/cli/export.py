@@ -1,0 +1,80 @@
+"""The command that writes posteriors for other programs."""
+
+import logging
+import re
+from contextlib import ExitStack
+from typing import Any
+
+import click
+
+from rvdask.cli.options import cluster_options, config_layers
+
+log = logging.getLogger(__name__)
+
+_FITTED_HERE = 50_000  # The Gaussians of so few stars take no longer than starting a cluster.
+
+
+@click.command()
+@click.argument("run")
+@click.argument("file")
+@click.option("--ids", type=click.File("rb"), help="Only these stars: a text file, an id a line.")
+@click.option("--cone", nargs=3, type=float, metavar="RA DEC RADIUS", help="In degrees.")
+@click.option("--where", metavar="CONDITION", help='Such as "TRUSTED and abs(z) < 0.2".')
+@click.option("--with-measured", is_flag=True, help="Add the stars that have a velocity.")
+@click.option(
+    "--samples", "draws", type=click.IntRange(min=1), metavar="N", help="Add N draws of each star."
+)
+@click.option("--gaussians", is_flag=True, help="Add four Gaussians for each star.")
+@click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
+@cluster_options
+def export(
+    run: str,
+    file: str,
+    ids: Any,
+    cone: tuple[float, float, float] | None,
+    where: str | None,
+    with_measured: bool,
+    draws: int | None,
+    gaussians: bool,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Write the percentiles to FILE: .fits, .vot, .parquet, .ecsv or .csv."""
+    from rvdask.posteriors import export as writing
+    from rvdask.posteriors.reader import open_posteriors, rows_of
+    from rvdask.presets import load_settings
+    from rvdask.runs.storage import as_path
+
+    stars, path, chosen = open_posteriors(run), as_path(file), []
+    writing.check_target(path, overwrite=overwrite)
+    if with_measured:
+        stars, chosen = stars.with_measured(), ["with the measured stars"]
+    if ids:
+        stars = stars.select(_listed_ids(ids.read()))
+        chosen.append(f"{len(stars):,} listed ids")
+    if cone:
+        stars = stars.cone(*cone)
+        chosen.append("cone at ra {}, dec {} with radius {} deg".format(*cone))
+    if where is not None:
+        stars = stars.where(where)
+        chosen.append(f"where {where}")
+    settings, extras = load_settings(*config_layers(options)), writing.Extras(draws or 0, gaussians)
+    with ExitStack() as stack:
+        client = None
+        if gaussians and (len(stars) > _FITTED_HERE or settings.cluster.scheduler):
+            from rvdask.compute.cluster import connect
+
+            client = stack.enter_context(connect(settings))
+        selection = "; ".join(chosen) or "all predicted stars"
+        writing.export(rows_of(stars), path, extras, selection=selection, client=client)
+    log.info("Wrote %s stars to %s", f"{len(stars):,}", path)
+
+
+def _listed_ids(raw: bytes) -> list[str]:
+    """Ids a line, as spreadsheets save them too: with a heading, quotes or a byte-order mark."""
+    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    lines = (line.strip().strip('"') for line in raw.decode(encoding, "replace").splitlines())
+    return [line for line in lines if not re.fullmatch(r"(?i)|#.*|source(_id)?", line)]
+
+
+COMMANDS: list[click.Command] = [export]

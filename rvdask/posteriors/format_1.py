@@ -1,0 +1,46 @@
+"""What a percentile table of format 1 lacks, from the run's catalogue and its model."""
+
+import logging
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from upath import UPath
+
+from rvdask.catalogue.parts import INDEX, Catalogue
+from rvdask.models.extent import Extent
+from rvdask.posteriors.flags import Flag, extent_flags
+from rvdask.posteriors.holding import REASONS
+from rvdask.runs.storage import read_json
+
+log = logging.getLogger(__name__)
+
+_FLAGGED_BY = ("ra", "dec", "distance", "pmra", "pmdec", "phot_g_mean_mag")
+
+
+def completed(
+    table: pd.DataFrame, run: UPath, lacking: Sequence[str], *, explain: bool
+) -> pd.DataFrame:
+    """With the `lacking` columns and, to `explain`, the reasons for OUTSIDE_TRAINING."""
+    outside = table[REASONS].to_numpy() & int(Flag.OUTSIDE_TRAINING) != 0
+    if not ((run / "catalogue" / INDEX).exists() and (run / "model" / "model.json").exists()):
+        _say_incomplete(str(run))
+        reasons = table[REASONS] | (outside * int(Flag.OUTSIDE_POSITION)).astype(np.uint8)
+        return table.assign(**dict.fromkeys(lacking, 0.0), **{REASONS: reasons})
+    wanted = list(dict.fromkeys([*lacking, *(_FLAGGED_BY if explain else ())]))
+    stars = Catalogue.open(run / "catalogue").rows(table["source_id"].to_numpy(), wanted)
+    table = table.assign(**stars[list(lacking)])
+    if explain:
+        extent = Extent(**read_json(run / "model" / "model.json")["extent"])
+        table[REASONS] |= extent_flags(stars, extent) * outside
+    return table
+
+
+@cache
+def _say_incomplete(run: str) -> None:
+    log.warning(
+        "%s has lost its catalogue or its model. Distances and proper motions count as exact, and "
+        "no star that is OUTSIDE_TRAINING is TRUSTED.",
+        run,
+    )

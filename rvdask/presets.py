@@ -1,0 +1,115 @@
+"""Settings as text: presets, TOML files and assignments, merged in turn; and their list."""
+
+import json
+import os
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from rvdask.config import Settings
+from rvdask.errors import RvdaskError
+from rvdask.sections import NetworkSettings, Section
+
+Config = str | os.PathLike[str] | Mapping[str, Any]
+_MAY_BE_NONE = ("catalogue.magnitude_range", "inputs.absolute_magnitude", "model.weights")
+
+
+def presets() -> dict[str, Path]:
+    """The presets by name: inside the package when installed, beside it in a checkout."""
+    package = Path(__file__).parent
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def load_settings(*layers: Config) -> Settings:
+    """The defaults, overridden by each preset name, TOML file or nested mapping in turn."""
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        merged = _merge(merged, layer if isinstance(layer, Mapping) else _read_toml(layer))
+    try:
+        return Settings.model_validate(merged)
+    except ValidationError as error:
+        raise RvdaskError(" ".join(_explain(problem) for problem in error.errors())) from None
+
+
+def as_layers(config: Config | Sequence[Config] | None, weights: Any) -> list[Config]:
+    """The `config` and `weights` of a Python call, for `load_settings`."""
+    layers: list[Any] = [*config] if isinstance(config, list | tuple) else [config or {}]
+    return layers if weights is None else [*layers, {"model": {"weights": str(weights)}}]
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """`section.key=value` texts as a nested mapping. A value is TOML, or else plain text."""
+    merged: dict[str, Any] = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals or not key:
+            raise RvdaskError(f"--set {assignment}: write it as section.key=value.")
+        try:
+            value: Any = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            is_list = text.startswith("[") and text.endswith("]")
+            value = [item.strip() for item in text[1:-1].split(",")] if is_list else text
+            value = None if text == "none" and key in _MAY_BE_NONE else value
+        for name in reversed(key.split(".", 2)):
+            value = {name: value}
+        merged = _merge(merged, value)
+    return merged
+
+
+def as_toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{as_toml(k)} = {as_toml(v)}" for k, v in value.items()) + "}"
+    return "none" if value is None else json.dumps(value, ensure_ascii=False)
+
+
+def described_settings(
+    section: Section | None = None, prefix: str = ""
+) -> Iterator[tuple[str, str, str]]:
+    """Each setting's name, default and meaning."""
+    section = section or Settings()
+    for name, field in type(section).model_fields.items():
+        if isinstance(value := getattr(section, name), Section):
+            yield from described_settings(value, f"{name}.")
+        else:
+            meaning = field.description or NetworkSettings.model_fields[name].description
+            yield prefix + name, as_toml(value), " ".join(str(meaning).split())
+
+
+def _merge(base: Mapping[str, Any], update: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in update.items():
+        nested = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+        merged[key] = _merge(merged[key], value) if nested else value
+    return merged
+
+
+def _read_toml(name: str | os.PathLike[str]) -> dict[str, Any]:
+    path = Path(name).expanduser()
+    if not path.is_file():
+        if str(name) not in presets():
+            raise RvdaskError(
+                f"{name} is neither a settings file nor a preset ({', '.join(presets())})."
+            )
+        path = presets()[str(name)]
+    raw = path.read_bytes()
+    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    try:
+        return tomllib.loads("\n".join(text.splitlines()))
+    except tomllib.TOMLDecodeError as error:
+        raise RvdaskError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _explain(problem: Mapping[str, Any]) -> str:
+    place = [str(part) for part in problem["loc"]]
+    if problem["type"] != "extra_forbidden":
+        return f"Setting {'.'.join(place)} = {problem['input']!r}: {problem['msg']}."
+    section = type(getattr(Settings(), place[0])) if len(place) > 1 else Settings
+    return f"There is no setting {'.'.join(place)}; choose from {', '.join(section.model_fields)}."

@@ -1,0 +1,84 @@
+import os
+import platform
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+from rvdask.models.bnn.fused import FusedDraws
+from tests.stars import network
+
+
+def drawn(member, inputs, *, int16):
+    return FusedDraws([member], np.random.default_rng(0), int16=int16)(0, inputs[None], 48)[0]
+
+
+@pytest.mark.parametrize(
+    "sizes", [(5, 1), (7, 3, 50, 1), (5, 32, 32, 32, 32, 1), (14, 130, 130, 1)]
+)
+@pytest.mark.parametrize(("int16", "tolerance"), [(False, 1e-5), (True, 3e-3)])
+def test_any_network_without_widths_gives_what_torch_does(sizes, int16, tolerance):
+    member, inputs = network(sizes), torch.randn(101, sizes[0], generator=torch.manual_seed(0))
+    member.log_width.fill_(-60)
+    expected = member(inputs, torch.zeros(1, len(member.mean)))[:, 0]
+    assert (
+        drawn(member, inputs, int16=int16) - expected
+    ).abs().max() < tolerance * expected.abs().max()
+
+
+@pytest.mark.parametrize(("weights", "stars"), [(1, 1e9), (1e4, 1), (1e-6, 1e-6)])
+def test_integers_never_overflow(weights, stars):
+    """All terms have one sign and are the largest, which is the worst that can happen to a sum."""
+    member, inputs = network((5, 256, 256, 1)), torch.full((64, 5), float(stars))
+    member.mean.fill_(weights), member.log_width.fill_(np.log(weights / 100))
+    inputs[::2] /= 1000  # A wild star costs its neighbours no precision.
+    exact = drawn(member, inputs, int16=False)
+    torch.testing.assert_close(drawn(member, inputs, int16=True), exact, rtol=2e-3, atol=0)
+
+
+PROGRAM = """
+import numba, numpy as np
+from rvdask.models.compiled import layers, vectors
+
+@numba.njit
+def both(x, weights, pairs, weight_pairs, out):
+    scale = layers.as_pairs(x, 8, pairs)
+    vectors.store(out, 0, layers.sums(x, 8, weights)[3])
+    exact = layers.sums(pairs, 4, weight_pairs)[3]
+    vectors.store(out, vectors.LANES, scale * exact)
+
+rng = np.random.default_rng(0)
+x = rng.standard_normal((8, vectors.LANES), np.float32)
+weights = rng.integers(-9999, 9999, (4, 8), np.int16)
+out = np.empty((2, vectors.LANES), np.float32)
+arguments = x.ravel(), weights.astype(np.float32).ravel(), np.zeros(x.size, np.int32)
+arguments += weights.view(np.int32).ravel(), out.ravel()
+both.compile(tuple(map(numba.typeof, arguments)))
+if {runs}:
+    both(*arguments)
+    assert np.abs(out - weights[3] @ x).max() < 10, out
+print(both.inspect_asm(both.signatures[0]))
+"""
+AVX2 = "+avx,+avx2,+fma"
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the features are x86's")
+@pytest.mark.parametrize(
+    ("features", "needs", "present", "absent"),
+    [
+        ("+sse2", "DEFAULT AVX2 AVX512", "mulps", "[yz]mm|vpmaddwd"),
+        (AVX2, "AVX2 AVX512", "vpmaddwd.*ymm", "zmm"),
+        (f"{AVX2},+avx512f,+avx512bw", "AVX512", "vpmaddwd.*zmm", "vpdpwssd"),
+    ],
+)
+def test_each_target_gets_its_own_instructions_and_the_same_sums(features, needs, present, absent):
+    """One that this processor cannot run is only compiled."""
+    program = PROGRAM.format(runs=torch.backends.cpu.get_cpu_capability() in needs.split())
+    target = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    assembly = subprocess.check_output(
+        [sys.executable, "-c", program], env=os.environ | target, text=True
+    )
+    assert re.search(present, assembly) and not re.search(absent, assembly)

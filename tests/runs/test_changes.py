@@ -1,0 +1,109 @@
+"""Changing a finished run leaves nothing stale, loses nothing, and is never a dead end."""
+
+import json
+import re
+import shlex
+import shutil
+from contextlib import nullcontext
+
+import pytest
+from click.testing import CliRunner
+
+from rvdask.cli import main
+from rvdask.mock import mock_stars
+from rvdask.models.pretrained import load_weights
+from rvdask.pipeline import run_stages
+from rvdask.presets import described_settings
+from rvdask.runs.folder import STAGES, RunFolder
+
+OTHER = {
+    "catalogue.columns": '{ra = "ra"}',
+    "catalogue.units": '{ra = "deg"}',
+    "catalogue.keep": "[teff_val]",
+    "catalogue.magnitude_range": "[1, 30]",
+    "catalogue.distances": "parallax",
+    "catalogue.test_fraction": "0.2",
+    "inputs.offsets": "[0, 0, 0, 0, 0]",
+    "inputs.scales": "[1, 1, 1, 1, 1]",
+    "inputs.extra": "[teff_val]",
+    "inputs.absolute_magnitude": "phot_g_mean_mag",
+    "model.kind": "mixture",
+    "model.weights": "bright",
+    "training.schedule": "plateau",
+    "training.precision": "float32",
+    "prediction.stars": "all",
+    "prediction.precision": "float32",
+}
+OPPOSITE = {"true": "false", "false": "true"}
+CHANGES = [
+    f"{name}={OTHER.get(name) or OPPOSITE.get(default) or json.loads(default) + 3}"
+    for name, default, _ in described_settings()
+    if name.split(".")[0] not in ("cluster", "slurm")
+]
+
+
+@pytest.fixture(scope="module")
+def stars(tmp_path_factory):
+    path = tmp_path_factory.mktemp("changes") / "my stars.parquet"
+    mock_stars(50).to_parquet(path)
+    return shlex.quote(str(path))
+
+
+@pytest.fixture
+def rvdask_without_work(monkeypatch):
+    """Runs a command whose stages only leave a file, since what is tested is which of them run."""
+
+    def do(stage, client, folder, *_):
+        for path in {"evaluate": [folder.metrics], "report": [folder.report]}.get(stage, ()):
+            path.touch()
+        return {"counts": {"training": 5000}, "stars": 0, "verdict": ""}
+
+    monkeypatch.setattr("rvdask.pipeline._do", do)
+    monkeypatch.setattr("rvdask.pipeline.connect", lambda *_, **__: nullcontext())
+    monkeypatch.setattr("rvdask.posteriors.verify.reopen_if_damaged", lambda *_, **__: None)
+    return lambda command: CliRunner().invoke(main, shlex.split(command))
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_the_remedy_of_every_refused_change_works(rvdask_without_work, stars, tmp_path, change):
+    rvdask = rvdask_without_work
+    for number, stage in enumerate(("run", "train", "evaluate", "predict", "report")):
+        run = shlex.quote(str(tmp_path / f"run {number}"))
+        assert rvdask(f"run {stars} --out {run} --set bnn.members=2").exit_code == 0
+        target = f"{stars} --out {run} --set bnn.members=2" if stage == "run" else run
+        command = f"{stage} {target} --set {shlex.quote(change)}"
+        if (first := rvdask(command)).exit_code:
+            named = re.search(r"`rvdask (.*)`", first.stderr)
+            remedy = rvdask(named[1] if named else f"{command} --overwrite")
+            assert remedy.exit_code == 0, (first.stderr, remedy.stderr)
+            assert (again := rvdask(command)).exit_code == 0, (first.stderr, again.stderr)
+        assert (last := rvdask(f"report {run}")).exit_code == 0, last.stderr
+        folder = RunFolder.open(tmp_path / f"run {number}")
+        assert not any(
+            folder.differences(s, folder.settings, None, seed=s != "train") for s in STAGES
+        )
+
+
+@pytest.fixture
+def copy(finished_run, tmp_path):
+    return shutil.copytree(finished_run, tmp_path / "run")
+
+
+def test_other_samples_get_other_scores(copy, client):
+    before = json.loads((copy / "metrics.json").read_text())["test"]
+    run_stages(
+        ["predict"], copy, [{"prediction": {"kernel_noise": True}}], client=client, overwrite=True
+    )
+    after = json.loads((copy / "metrics.json").read_text())["test"]
+    assert after["median_width"] > 1.05 * before["median_width"]
+    assert not (copy / "report.html").exists()
+
+
+def test_other_weights_never_cost_the_trained_model(copy, client):
+    trained = load_weights(str(copy)).fingerprint()
+    for weights in ("bright", "gaia", str(copy / "earlier-model")):
+        run_stages(
+            ["train"], copy, [{"model": {"weights": weights}}], client=client, overwrite=True
+        )
+        assert [path.name for path in copy.glob("earlier-*")] == ["earlier-model"]
+    assert load_weights(str(copy)).fingerprint() == trained
