@@ -4,18 +4,17 @@ python -m benchmarks.kernels [--profile]
 """
 
 import argparse
+import operator
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 import torch
-from rvdask.models.bnn.draws import GROUPS, GroupedSampler
 
 from benchmarks.direct import direct_draws
 from benchmarks.measure import (
     PAPER_SIZES,
-    PRECISIONS,
     SAMPLES,
     Work,
     as_on_a_worker,
@@ -23,8 +22,10 @@ from benchmarks.measure import (
     print_table,
     rates,
 )
+from rvdask.models.bnn.fused import FusedDraws
 from rvdask.models.bnn.kernel import kernel_loss
 from rvdask.models.bnn.network import BayesianNetwork
+from rvdask.models.bnn.sampler import GROUPS
 from rvdask.models.encoding import Encoding
 from rvdask.models.extent import Extent
 from rvdask.models.model import Description
@@ -34,26 +35,21 @@ from rvdask.training.descent import Trainer
 FLOPS_A_DRAW = 2 * sum(a * b for a, b in pairwise(PAPER_SIZES))
 
 
-def products(dtype: torch.dtype) -> dict[str, Work]:
-    """Large square matrix products in FLOPs, by torch's default library and by oneDNN."""
-    works: dict[str, Work] = {}
-    for size in (512, 1024, 2048):
-        matrix = torch.randn(size, size).to(dtype)
-        one_dnn = partial(torch.ops.mkldnn._linear_pointwise, matrix, matrix, None, "none", [], "")
-        works[f"product {size}"] = 2 * size**3, partial(matrix.mm, matrix)
-        works[f"product {size}, oneDNN"] = 2 * size**3, one_dnn
-    return works
+def products() -> dict[str, Work]:
+    """Large square matrix products in FLOPs, by torch's library and by NumPy's."""
+    matrix = torch.randn(1500, 1500)
+    pairs = {"product, torch": matrix, "product, NumPy": matrix.numpy()}
+    return {
+        name: (2 * len(each) ** 3, partial(operator.matmul, each, each))
+        for name, each in pairs.items()
+    }
 
 
-def sampling(dtype: torch.dtype) -> Work:
-    stars, network = GROUPS * SAMPLES, BayesianNetwork(PAPER_SIZES).requires_grad_(False)
-    inputs, rng = torch.randn(stars, 5), np.random.default_rng(0)
-
-    def work() -> object:
-        sampler = GroupedSampler([network], stars, dtype, rng)
-        return [sampler(0, inputs) for _ in range(SAMPLES)]
-
-    return stars, work
+def sampling(*, int16: bool) -> Work:
+    """A tenth of the draws of a block of stars."""
+    network, inputs = BayesianNetwork(PAPER_SIZES), torch.randn(SAMPLES // 10, GROUPS * 240, 5)
+    fused = FusedDraws([network], np.random.default_rng(0), int16=int16)
+    return inputs.shape[1] / 10, lambda: fused(0, inputs, 240)
 
 
 def training(precision: str) -> Work:
@@ -94,23 +90,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--profile", action="store_true")
     profile = parser.parse_args().profile
-    rows = []
-    for precision in PRECISIONS:
-        dtype = getattr(torch, precision)
-        ours = {"sampling": sampling(dtype), "training": training(precision)}
-        direct = {"direct sampling": direct_sampling(), "direct training": direct_training()}
-        rate = rates(ours | direct | products(dtype), 9)
-        peak = max(value for name, value in rate.items() if name.startswith("product"))
-        cells = [f"{rate[n]:,.0f}, {rate[n] / rate[f'direct {n}']:.0f}x direct" for n in ours]
-        share = rate["sampling"] * SAMPLES * FLOPS_A_DRAW / peak
-        rows.append(f"{precision} | {peak / 1e9:.0f} | {cells[0]} | {share:.0%} | {cells[1]}")
-        for name, (_, work) in ours.items() if profile else ():
-            print_profile(f"{name} in {precision}", work)
+    ours = {
+        "float32": sampling(int16=False),
+        "int16": sampling(int16=True),
+        "training": training("float32"),
+    }
+    direct = {"direct sampling": direct_sampling(), "direct training": direct_training()}
+    rate = rates(ours | direct | products(), 5)
+    peak, rows = max(value for name, value in rate.items() if name.startswith("product")), []
+    for name in ours:
+        is_step = name == "training"
+        share = rate[name] * SAMPLES * FLOPS_A_DRAW * (3 if is_step else 1) / peak
+        ratio = rate[name] / rate["direct training" if is_step else "direct sampling"]
+        rows.append(f"{name} | {rate[name]:,.0f} | {ratio:.0f}x | {share:.0%}")
     print_table(
-        "Precision | Best matrix product, GFLOP/s | Sampler, stars/s | Its share of that rate | "
-        "Training, stars/s",
-        rows,
+        f"Work | Stars/s | Against the direct method | Share of {peak / 1e9:.0f} GFLOP/s", rows
     )
+    if profile:
+        print_profile("training", ours["training"][1])
 
 
 if __name__ == "__main__":

@@ -1,11 +1,14 @@
 """The yardsticks that the benchmarks share."""
 
 import atexit
+import compileall
+import io
 import math
 import os
 import statistics
 import subprocess
 import sys
+import tarfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,14 +18,12 @@ import psutil
 import torch
 
 from benchmarks.direct import direct_draws
-from rvdask.compute.devices import has_bfloat16
 from rvdask.compute.processes import WORKER_ENVIRONMENT
 from rvdask.models.bnn.network import BayesianNetwork
 
 PAPER_SIZES = (5, *[64] * 8, 1)
 SAMPLES = 250
-# Those that this processor multiplies in hardware. The last is what "auto" chooses.
-PRECISIONS = ("float32", "bfloat16") if has_bfloat16() else ("float32",)
+RELEASE = "68a4f72"
 
 
 # An amount of work, and the call that does it.
@@ -66,16 +67,19 @@ class Command:
     """`rvdask` as a user runs it, but in turns, so that its yardstick can be timed between them.
 
     `seconds` counts its turns, and `peak_gb` is the most memory that any one process held.
-    `watch` is given each process and its memory as it goes.
+    `watch` is given each process and its memory as it goes. `source` is another checkout.
     """
 
     def __init__(
-        self, *arguments: object, watch: Callable[[psutil.Process, int], None] | None = None
+        self,
+        *arguments: object,
+        watch: Callable[[psutil.Process, int], None] | None = None,
+        source: Path | None = None,
     ) -> None:
         self.seconds = self.peak_gb = 0.0
         self._watch = watch
         self._process = psutil.Popen(
-            [sys.executable, "-m", "rvdask", *map(str, arguments)], stdout=sys.stderr
+            [sys.executable, "-m", "rvdask", *map(str, arguments)], stdout=sys.stderr, cwd=source
         )
         self._for_each(psutil.Process.suspend)
         atexit.register(self._for_each, psutil.Process.kill)  # None is left suspended.
@@ -107,9 +111,9 @@ class Command:
                     act(process)
 
 
-def command(*arguments: object) -> Command:
+def command(*arguments: object, source: Path | None = None) -> Command:
     """Run to its end, in one turn."""
-    whole = Command(*arguments)
+    whole = Command(*arguments, source=source)
     whole.take_turn(math.inf)
     return whole
 
@@ -121,6 +125,15 @@ def in_turns(seconds_a_turn: dict[Command, float]) -> float:
         seconds_a_turn = {each: s for each, s in seconds_a_turn.items() if each.take_turn(s)}
         direct.append(direct_rate())
     return statistics.fmean(direct)
+
+
+def release(scratch: Path) -> Path:
+    """A checkout of the release that the figures are compared with."""
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parents[1])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(scratch / RELEASE, filter="data")
+    compileall.compile_dir(scratch / RELEASE / "rvdask", quiet=1)
+    return scratch / RELEASE
 
 
 def size_on_disk(*paths: Path) -> tuple[int, int]:

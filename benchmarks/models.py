@@ -1,6 +1,6 @@
 """How good the models are, on real stars and on the mock.
 
-python -m benchmarks.models [faint] [cuts] [real] [exact] [errors] [far] [--shared FOLDER]
+python -m benchmarks.models [faint] [cuts] [passes] [real] [exact] [errors] [far] [--shared FOLDER]
 """
 
 import argparse
@@ -8,7 +8,6 @@ import logging
 import tempfile
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,9 @@ import torch
 from distributed import Client
 from scipy import special, stats
 
+import rvdask
 from benchmarks import faint
+from benchmarks.direct import pass_for_every_sample
 from benchmarks.measure import print_table
 from recipes.real_stars import real_stars
 from rvdask.astrometry.draws import ErrorModel
@@ -24,6 +25,7 @@ from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.compute.cluster import connect
 from rvdask.mock import exact_posterior, mock_stars
 from rvdask.models.model import Model
+from rvdask.models.pretrained import load_weights
 from rvdask.pipeline import run_stages
 from rvdask.posteriors.flags import Flag
 from rvdask.prediction.partition import draw_posteriors
@@ -77,7 +79,7 @@ class Bench:
         )
 
         assert bnn
-        print_precisions(bnn)
+        print_precisions(bnn.model, self.shared)
 
     def faint(self) -> None:
         """The trained models on the patches that were set aside."""
@@ -108,6 +110,38 @@ class Bench:
             count, crps = run.result("train")["stars"], scored["crps"].mean()
             rows.append(f"{name} | {count:,} | {crps:.2f} | {calibration(faintest)}")
         print_table(f"Cuts | Training stars | CRPS | For G > 14.5: {CALIBRATION}", rows)
+
+    def passes(self) -> None:
+        """The mixture's few passes against one for every sample, on real faint stars."""
+        table, model, rows = (
+            pd.read_parquet(self.shared / "gaia" / "dr3_faint_5d.parquet"),
+            load_weights("gaia"),
+            [],
+        )
+        relative = table["parallax_error"] / table["parallax"]
+        settings, levels = load_settings({"prediction": {"samples": 2000}}), [5, 16, 50, 84, 95]
+        for low, high in ((0, 0.12), (0.12, 0.2), (0.2, 10)):
+            run = self.run(
+                table[relative.between(low, high)].sample(300, random_state=0),
+                {"model": {"weights": "gaia"}},
+            )
+            stars = stars_of(run, Share.MISSING)
+            ours, again = (
+                draw_posteriors(stars, model, settings, np.random.default_rng(n)).samples
+                for n in (0, 1)
+            )
+            exact = pass_for_every_sample(model, stars, 2000)[0]
+            ours, again, exact = (
+                np.percentile(each, levels, axis=1) for each in (ours, again, exact)
+            )
+            gap, noise = (
+                (((ours - other) / (exact[3] - exact[1]) * 2) ** 2).mean()
+                for other in (exact, again)
+            )
+            rows.append(
+                f"{low:.0%} to {high:.0%} | {max(gap - noise, 0) ** 0.5:.3f} | {noise**0.5:.3f}"
+            )
+        print_table("Parallax error | rms shift of percentiles, in widths | Noise taken out", rows)
 
     def exact(self) -> None:
         """The mixture against the mock's exact posterior; then on fainter stars than it saw."""
@@ -179,25 +213,29 @@ def score(run: RunFolder, stars: pd.DataFrame, truth: str) -> pd.DataFrame:
     return score_stars(draws.samples, stars[truth], 0.0, rng).assign(outside=outside)
 
 
-def print_precisions(run: RunFolder) -> None:
-    """What bfloat16 changes, with the same random numbers. Few stars, as it may be emulated."""
-    stars = stars_of(run, Share.TEST).sample(8000, random_state=0)
-    levels, found = [5, 16, 50, 84, 95], {}
-    for precision in ("float32", "bfloat16"):
-        settings, rng = (
-            load_settings({"prediction": {"precision": precision}}),
-            np.random.default_rng(0),
+def print_precisions(weights: Any, shared: Path) -> None:
+    """What int16 changes, with the same random numbers."""
+    stars, rows = real_stars(shared), []
+    halo = 4.74 * np.hypot(stars["pmra"], stars["pmdec"]) / stars["parallax"] > 200
+    groups = {name: stars[stars["sample"] == name] for name in ("bright", "faint")}
+    for name, group in (groups | {"halo": stars[halo & (stars["parallax"] > 0.2)]}).items():
+        group, found, cells = group.sample(min(len(group), 4000), random_state=0), [], []
+        for precision in ("float32", "int16"):
+            config = {"prediction": {"precision": precision}}
+            samples = rvdask.predict(group, weights=weights, config=config).samples()
+            found.append(np.percentile(samples, [5, 16, 50, 84, 95], axis=1))
+            scored = score_stars(samples, group["radial_velocity"], 0.0, np.random.default_rng(0))
+            gap, tails = (
+                stats.kstest(scored["cdf"], "uniform").statistic,
+                (scored["cdf"] - 0.5).abs() > 0.495,
+            )
+            cells.append(f"{scored['crps'].mean():.3f}, {gap:.4f}, {tails.mean():.2%}")
+        shifts = np.quantile(np.abs(found[1] - found[0]), [0.5, 0.99])
+        rows.append(
+            f"{len(group):,} {name} | {shifts[0]:.2f} | {shifts[1]:.2f} | {' | '.join(cells)}"
         )
-        # The fused layer would put the same random numbers on other weights.
-        with patch("rvdask.models.bnn.layers.FusedLayer", side_effect=RuntimeError):
-            samples = draw_posteriors(stars, Model.load(run.model), settings, rng).samples
-        found[precision] = np.percentile(samples, levels, axis=1)
-        scored = score_stars(samples, stars["radial_velocity"], 0.0, rng)
-        print(f"{precision}: {CALIBRATION} = {calibration(scored)}")
-    shift = np.abs(found["bfloat16"] - found["float32"])
-    print(
-        f"A percentile moves by {np.median(shift):.3f} km/s in the median, "
-        f"and by {np.quantile(shift, 0.99):.2f} at the 99th."
+    print_table(
+        "Stars | Median shift | 99th percentile | float32: CRPS, KS, outside 99% | int16", rows
     )
 
 
@@ -238,7 +276,7 @@ def mixture_log_density(run: RunFolder, stars: pd.DataFrame, copies: int = 16) -
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", default=["faint", "cuts", "real", "exact", "errors", "far"]
+        "parts", nargs="*", default=["faint", "cuts", "passes", "real", "exact", "errors", "far"]
     )
     parser.add_argument("--shared", type=Path, default=Path("../shared"))
     options = parser.parse_args()

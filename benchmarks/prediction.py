@@ -1,57 +1,113 @@
-"""The whole `rvdask predict` command with the 8x64 BNN, start-up and writing included.
+"""The whole `rvdask predict` command on two workers, start-up and writing included.
 
-python -m benchmarks.prediction [speed] [size]
+python -m benchmarks.prediction [bnn] [faint] [size] [notebook] [--scale FRACTION]
 """
 
+import argparse
+import statistics
+import subprocess
 import sys
 import tempfile
+import time
 from itertools import count
 from pathlib import Path
 
-from benchmarks.measure import PRECISIONS, Command, as_on_a_worker, command, in_turns, print_table
+import pandas as pd
 
-STARS = 1_500_000
+from benchmarks.measure import Command, as_on_a_worker, command, in_turns, print_table, release
+from recipes.real_stars import SHARED
+
+FAINT = (SHARED / "gaia" / "dr3_faint_5d.parquet").resolve()
 
 
-def main(scratch: Path, parts: list[str]) -> None:
-    command("mock", "--stars", 20_000, "--out", scratch / "few")
-    command("prepare", scratch / "few", "--out", scratch / "trained")
-    command("train", scratch / "trained", "--set", "bnn.steps=200")
-    runs = (scratch / f"run-{number}" for number in count())
+class Bench:
+    def __init__(self, scratch: Path, scale: float) -> None:
+        self.scratch, self.scale, self.release = scratch, scale, release(scratch)
+        self._runs = (scratch / f"run-{number}" for number in count())
 
-    def predict(stars: int, workers: int, precision: str = PRECISIONS[-1]) -> Command:
-        mock, run = scratch / f"mock-{stars}", next(runs)
-        if not mock.exists():
-            command("mock", "--stars", stars, "--out", mock)
-        command("prepare", mock, "--out", run, "--weights", scratch / "trained")
-        command("train", run)
-        options = ("--workers", workers, "--set", f"prediction.precision={precision}")
-        return Command("predict", run, "--stars", "all", *options)
+    def predict(self, stars: Path, weights: object, source: Path | None = None) -> Command:
+        run = next(self._runs)
+        command("prepare", stars, "--out", run, "--weights", weights, source=source)
+        command("train", run, "--workers", 1, source=source)
+        return Command("predict", run, "--stars", "all", "--workers", 2, source=source)
 
-    rows = []
-    if "speed" in parts:
-        two = {precision: predict(STARS, 2, precision) for precision in PRECISIONS}
-        one = predict(STARS, 1)
-        direct = in_turns(dict.fromkeys(two.values(), 8.0) | {one: 15.0})
-        for precision, each in two.items():
-            rate = STARS / each.seconds
-            rows.append(
-                f"1.5 million stars, 2 workers, {precision} | {rate:,.0f} stars/s | "
-                f"{rate / 2 / direct:.0f}x the direct method ({direct:.1f} stars/s) a core"
+    def faint_stars(self, stars: int) -> Path:
+        """The real faint stars, as many times as it takes."""
+        real, path = pd.read_parquet(FAINT), self.scratch / f"faint-{stars}.parquet"
+        copies = (
+            real.assign(source_id=real["source_id"] + n) for n in range(stars // len(real) + 1)
+        )
+        pd.concat(copies).sample(stars, random_state=0).to_parquet(path, row_group_size=250_000)
+        return path
+
+    def bnn(self) -> list[str]:
+        stars, mock, trained = (
+            round(1_500_000 * self.scale),
+            self.scratch / "mock",
+            self.scratch / "trained",
+        )
+        command("mock", "--stars", stars, "--out", mock)
+        command("prepare", mock, "--out", trained)
+        command("train", trained, "--set", "bnn.steps=50")
+        ours, theirs = self.predict(mock, trained), self.predict(mock, trained, self.release)
+        in_turns({ours: 4.0, theirs: 8.0})
+        return [against_release(f"8x64 BNN, {stars:,} mock stars", stars, ours, theirs)]
+
+    def faint(self) -> list[str]:
+        stars = round(3_000_000 * self.scale)
+        path = self.faint_stars(stars)
+        theirs, *ours = (
+            self.predict(path, "bright", self.release),
+            *(self.predict(path, w) for w in ("bright", "gaia")),
+        )
+        in_turns({theirs: 16.0} | dict.fromkeys(ours, 2.0))
+        names = (f"`{weights}`, {stars:,} real faint stars" for weights in ("bright", "gaia"))
+        return [
+            against_release(name, stars, each, theirs)
+            for name, each in zip(names, ours, strict=True)
+        ]
+
+    def size(self) -> list[str]:
+        stars = round(500_000 * self.scale)
+        small, large = (self.predict(self.faint_stars(n), "gaia") for n in (stars, 10 * stars))
+        in_turns({small: 2.0, large: 10.0})
+        return [
+            f"`gaia`, {10 * stars:,} stars against a tenth | {a:.3g} {unit}, {b:.3g} {unit} | "
+            f"{a / b:.2f}x"
+            for unit, a, b in (
+                ("s", large.seconds, small.seconds),
+                ("GB", large.peak_gb, small.peak_gb),
             )
-        a, b = two[PRECISIONS[-1]].seconds, one.seconds
-        rows.append(f"2 workers against 1 | {a:.0f} s, {b:.0f} s | {b / a:.2f}x")
-    if "size" in parts:
-        small, large = predict(500_000, 2), predict(5_000_000, 2)
-        in_turns({small: 4.0, large: 40.0})
-        for name, unit, digits in (("seconds", "s", 0), ("peak_gb", "GB", 2)):
-            a, b = getattr(large, name), getattr(small, name)
-            figures = f"{a:.{digits}f} {unit}, {b:.{digits}f} {unit}"
-            rows.append(f"5 million stars against 0.5 | {figures} | {a / b:.2f}x")
-    print_table("Measure | Figures | Ratio", rows)
+        ]
+
+    def notebook(self) -> list[str]:
+        pd.read_parquet(FAINT)[::2000][:200].to_csv(stars := self.scratch / "few.csv")
+        programs = (
+            f"import pandas, rvdask; stars = pandas.read_csv({str(stars)!r});"
+            "rvdask.predict(stars, weights='bright').samples()",
+            "import pandas, torch, astropy.coordinates",
+        )
+        times: dict[str, list[float]] = {program: [] for program in programs}
+        for program in programs * 4:
+            began = time.perf_counter()
+            subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
+            times[program].append(time.perf_counter() - began)
+        a, b = map(statistics.median, times.values())
+        return [f"200 stars in Python, against the imports | {a:.1f} s, {b:.1f} s | {a / b:.2f}x"]
+
+
+def against_release(name: str, stars: int, ours: Command, theirs: Command) -> str:
+    rates = ", ".join(f"{stars / each.seconds:,.0f}" for each in (ours, theirs))
+    return f"{name} | {rates} stars/s | {theirs.seconds / ours.seconds:.2f}x"
 
 
 if __name__ == "__main__":
     as_on_a_worker()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["bnn", "faint", "size", "notebook"])
+    parser.add_argument("--scale", type=float, default=1.0, help="of the numbers of stars")
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        main(Path(folder), sys.argv[1:] or ["speed", "size"])
+        bench = Bench(Path(folder), options.scale)
+        for part in options.parts:
+            print_table("Measure | Figures | Ratio", getattr(bench, part)())

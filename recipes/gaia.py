@@ -36,8 +36,7 @@ SETTINGS = {
     "mixture": {"steps": 5000},
 }
 # Stars of each sample in an epoch.
-EPOCH = {"bright": 75_000, "faint": 70_000, "taught": 55_000}
-VERTICAL_INPUTS = (2, 5, 8)  # Of the kinematic ones: the line of sight, the motion and the height.
+EPOCH = {"bright": 85_000, "faint": 50_000, "taught": 65_000}
 TAUGHT_STARS = 800_000
 LEARNT_FROM = (
     "Bright Gaia DR3 stars: ESA/Gaia/DPAC, through the Stellarium star catalogue of Henry Leung, "
@@ -80,9 +79,6 @@ def train_member(about: Description, settings: Settings, samples: dict, member: 
         rng = keyed_rng(settings.seed, "gaia", member, trainer.position.epoch)
         stars = pd.concat(samples[name].sample(n, random_state=rng) for name, n in EPOCH.items())
         rows = training_rows(stars, about.encoding, settings, rng)
-        # The disc is nearly the same above and below, which the real stars' few cones do not show.
-        mirrored = (stars["sample"] != "taught").to_numpy(bool) & (rng.random(len(rows)) < 0.5)
-        rows[np.ix_(mirrored, VERTICAL_INPUTS)] *= -1
         list(trainer.train_epoch(rows, rows[:0]))
     return trainer.network.state_dict(), trainer.position.history
 

@@ -24,17 +24,16 @@ def completed(
 ) -> pd.DataFrame:
     """With the `lacking` columns and, to `explain`, the reasons for OUTSIDE_TRAINING."""
     outside = table[REASONS].to_numpy() & int(Flag.OUTSIDE_TRAINING) != 0
-    if not ((run / "catalogue" / INDEX).exists() and (run / "model" / "model.json").exists()):
+    model, stars = run / "model" / "model.json", None
+    if (run / "catalogue" / INDEX).exists():
+        wanted = list(dict.fromkeys([*lacking, *(_FLAGGED_BY if explain else ())]))
+        stars = Catalogue.open(run / "catalogue").rows(table["source_id"].to_numpy(), wanted)
+    if stars is None or (explain and not model.exists()):
         _say_incomplete(str(run))
-        reasons = table[REASONS] | (outside * int(Flag.OUTSIDE_POSITION)).astype(np.uint8)
-        return table.assign(**dict.fromkeys(lacking, 0.0), **{REASONS: reasons})
-    wanted = list(dict.fromkeys([*lacking, *(_FLAGGED_BY if explain else ())]))
-    stars = Catalogue.open(run / "catalogue").rows(table["source_id"].to_numpy(), wanted)
-    table = table.assign(**stars[list(lacking)])
-    if explain:
-        extent = Extent(**read_json(run / "model" / "model.json")["extent"])
-        table[REASONS] |= extent_flags(stars, extent) * outside
-    return table
+        table[REASONS] |= (outside * int(Flag.OUTSIDE_POSITION)).astype(np.uint8)
+    elif explain:
+        table[REASONS] |= extent_flags(stars, Extent(**read_json(model)["extent"])) * outside
+    return table.assign(**{name: 0.0 if stars is None else stars[name] for name in lacking})
 
 
 @cache

@@ -73,7 +73,11 @@ def motion_maps(
         frames.append(_missing(shards, [*_ASTROMETRY, *_LEVELS]))
     meta = {"pixel": np.int32} | dict.fromkeys(MOTIONS, np.float32)
     points = [frame.map_partitions(_motions, fraction, meta=meta) for frame in frames]
-    return compute(client, dask.delayed(_motion_maps)(points, catalogue.count())) if frames else {}
+    return (
+        compute(client, dask.delayed(_motion_maps)(dd.concat(points), catalogue.count()))
+        if frames
+        else {}
+    )
 
 
 def widths_by_magnitude(client: Client, shards: Shards) -> Array:
@@ -152,9 +156,8 @@ def _motions(stars: pd.DataFrame, fraction: float) -> pd.DataFrame:
     return points["v_R"][["pixel"]].assign(**{name: points[name]["velocity"] for name in MOTIONS})
 
 
-def _motion_maps(points: list[pd.DataFrame], stars: int) -> dict[str, VelocityMap]:
-    joined = pd.concat(points)
-    return {name: face_on(joined.rename(columns={name: "velocity"}), stars) for name in MOTIONS}
+def _motion_maps(points: pd.DataFrame, stars: int) -> dict[str, VelocityMap]:
+    return {name: face_on(points.rename(columns={name: "velocity"}), stars) for name in MOTIONS}
 
 
 def _cells(stars: pd.DataFrame) -> pd.Series:

@@ -3,13 +3,12 @@
 import astropy.units as u
 import dask
 import numpy as np
-import pandas as pd
 import pytest
-from astropy.coordinates import SkyCoord
 from matplotlib.figure import Figure
 from scipy import stats
 
 import rvdask
+from benchmarks.populations import true_motions
 from rvdask import RvdaskError
 from rvdask.astrometry.frame import galactocentric
 from rvdask.mock import mock_stars
@@ -25,38 +24,28 @@ def in_this_process():
         yield
 
 
-def true_motions(count):
-    """By astropy, from the same mock without measurement errors."""
-    stars = mock_stars(count, error_scale=0)
-    units = {
-        "ra": u.deg,
-        "dec": u.deg,
-        "dist50": u.kpc,
-        "pmra": u.mas / u.yr,
-        "pmdec": u.mas / u.yr,
-    }
-    ra, dec, distance, pmra, pmdec = (
-        stars[name].to_numpy(float) * unit for name, unit in units.items()
+@pytest.fixture(scope="module")
+def trained(client, tmp_path_factory):
+    """The demo's mock, with a small model that is trained to the end."""
+    mixture = {"members": 2, "layers": 2, "width": 32, "steps": 500, "learning_rate": 0.02}
+    layers = [{"model": {"kind": "mixture"}, "mixture": mixture, "prediction": {"samples": 100}}]
+    run = run_stages(
+        ["prepare", "train", "predict"],
+        tmp_path_factory.mktemp("trained"),
+        layers,
+        mock_stars(60_000),
+        client=client,
     )
-    v_los = stars["true_radial_velocity"].to_numpy(float) * u.km / u.s
-    sky = SkyCoord(ra, dec, distance, pm_ra_cosdec=pmra, pm_dec=pmdec, radial_velocity=v_los)
-    there = sky.transform_to(galactocentric())
-    there.set_representation_cls("cylindrical", s="cylindrical")
-    v_phi = (there.rho * there.d_phi).to_value("km/s", u.dimensionless_angles())
-    columns = {
-        "v_R": there.d_rho.to_value("km/s"),
-        "v_phi": v_phi,
-        "v_z": there.d_z.to_value("km/s"),
-    }
-    return pd.DataFrame(columns | {"b": sky.galactic.b.deg}, stars["source_id"])
+    return rvdask.open_posteriors(run.path)
 
 
-def test_the_intervals_of_3d_velocities_hold_their_truths_in_the_plane_too(finished_run):
-    posteriors = rvdask.open_posteriors(finished_run).with_measured()
+def test_the_intervals_of_3d_velocities_hold_their_truths_in_the_plane_too(trained):
+    posteriors = trained
     motions, truths = (
         posteriors.galactocentric()[["v_R", "v_phi", "v_z"]].compute(),
-        true_motions(20_000),
+        true_motions(60_000),
     )
+    truths = truths.loc[motions["source_id"]]
     for name, samples in motions.items():
         held = np.abs((samples.to_numpy() < truths[[name]].to_numpy()).mean(axis=1) - 0.5) < 0.34
         assert 0.64 < held.mean() < 0.72
@@ -150,11 +139,11 @@ def test_measured_stars_have_no_shared_error(both_ways):
 
 
 @pytest.mark.parametrize("side", [0.25, 0.75])
-def test_the_error_of_a_binned_mean_holds_the_models_shared_error(finished_run, side):
-    posteriors = rvdask.open_posteriors(finished_run)
+def test_the_error_of_a_binned_mean_holds_the_models_shared_error(trained, side):
+    posteriors = trained
     edges = {"x": np.arange(-14, -2, side), "y": np.arange(-6, 6, side)}
     found, places = posteriors.binned("v_los", **edges), posteriors.galactocentric()
-    truths = mock_stars(20_000).query("radial_velocity.isna()")["true_radial_velocity"]
+    truths = mock_stars(60_000).query("radial_velocity.isna()")["true_radial_velocity"]
     true = stats.binned_statistic_2d(
         places["x"].values, places["y"].values, truths, "mean", list(edges.values())
     )[0]
