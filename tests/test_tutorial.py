@@ -1,5 +1,6 @@
 """Runs the tutorial's code, with a smaller mock run in place of `rvdask demo`'s."""
 
+from importlib.util import find_spec
 import re
 import shlex
 import shutil
@@ -20,7 +21,8 @@ def follow(tutorial, client, run):
     names = {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", tutorial.read_text(), re.DOTALL):
         if language == "python":
-            exec(code, names)
+            if all(map(find_spec, re.findall(r"from (galpy|gala)", code))):  # Not our dependencies.
+                exec(code, names)
             continue
         for _, command, *words in map(shlex.split, code.splitlines()):
             if command == "demo":
@@ -41,3 +43,17 @@ def test_the_first_releases_tutorial_runs_unchanged(client, finished_run, tmp_pa
     assert names["galactocentric"].shape == (250,)
     assert len(Table.read("nearby.fits")) == len(names["nearby"]) > 0
     assert Path("rvdask-demo/validation/validation.html").is_file()
+
+
+def test_the_tutorial_runs(client, finished_run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = follow(ROOT / "docs" / "tutorial.md", client, finished_run)
+    assert names["table"]["v_los_median"].notna().all()
+    assert -235 < names["rotation"]["mean"][4] < -200 and 0 < names["rotation"]["error"][4] < 5
+    assert 0 < names["lagging"].mean() < 0.1 and names["coordinates"].shape == (250,)
+    assert "mu3" in Table.read("nearby.fits").colnames
+    if "eccentricity" in names:
+        assert 0 < np.median(names["eccentricity"]) < 1
+    if "height" in names:
+        assert 0 < np.median(names["height"].to_value("kpc")) < 5
