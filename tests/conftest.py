@@ -96,9 +96,18 @@ def browse():
         browser.close()
 
 
+@pytest.fixture
+def no_figures(monkeypatch):
+    """For tests that make a page without looking at it: drawing takes most of their time."""
+    from rvdask.report.page import Page
+
+    monkeypatch.setattr(Page, "draw", lambda page, name, *_: page.leave_out(name, "of the test"))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`make test` runs two processes. One takes all that share the cluster and its finished run."""
+    """`make test` runs two processes, each with a cluster. One has the finished run."""
     for item in items:
         if "client" in item.fixturenames:
-            item.add_marker(pytest.mark.xdist_group("cluster"))
+            group = "run" if "finished_run" in item.fixturenames else "cluster"
+            item.add_marker(pytest.mark.xdist_group(group))

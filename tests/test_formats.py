@@ -14,6 +14,9 @@ from rvdask.posteriors.verify import verify
 from rvdask.runs.folder import RunFolder
 from tests.drills.runs import digests
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
+
 FORMATS = Path(__file__).parent / "formats"
 
 

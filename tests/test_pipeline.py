@@ -17,6 +17,8 @@ from rvdask.posteriors.verify import verify
 from rvdask.runs.folder import RunFolder
 from tests.conftest import TINY
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 
 @pytest.fixture
 def copy(finished_run, tmp_path):

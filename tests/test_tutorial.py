@@ -1,9 +1,9 @@
 """Runs the tutorial's code, with a smaller mock run in place of `rvdask demo`'s."""
 
-from importlib.util import find_spec
 import re
 import shlex
 import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,9 @@ from astropy.table import Table
 from click.testing import CliRunner
 
 from rvdask.cli import main
+
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 
 ROOT = Path(__file__).parents[1]
 

@@ -22,7 +22,8 @@ def test_it_is_small_and_credits_what_it_learnt_from():
 
 
 def test_it_is_calibrated_on_real_faint_stars_that_it_has_not_seen(shared):
-    scored = faint.scored(faint.patches(shared, "test").query("sample == 'faint'"), "gaia")
+    """In the tuning patches. Those that were set aside are for `benchmarks.models` alone."""
+    scored = faint.scored(faint.patches(shared, "tuning").query("sample == 'faint'"), "gaia")
     assert stats.kstest(scored["cdf"], "uniform").statistic <= 0.015
     by_magnitude = pd.cut(scored["phot_g_mean_mag"], [0, 12, 14, 15, 30])
     assert (

@@ -40,7 +40,7 @@ def trained(client, tmp_path_factory):
 
 
 def test_the_intervals_of_3d_velocities_hold_their_truths_in_the_plane_too(trained):
-    posteriors = trained
+    posteriors = trained.with_measured()
     motions, truths = (
         posteriors.galactocentric()[["v_R", "v_phi", "v_z"]].compute(),
         true_motions(60_000),

@@ -128,10 +128,12 @@ def test_a_dask_table_is_not_computed_until_asked(stars):
 
 @pytest.mark.parametrize("labelled", [True, False])
 def test_a_dask_tables_percentiles_can_be_assigned_back(stars, labelled, client):
-    frame = dd.from_pandas(stars.assign(name="a"), 4)
-    frame = frame[frame.index.to_series() > 600]  # One partition is now empty.
+    frame = dd.from_pandas(
+        stars.assign(name="a", dist16=stars["dist50"], dist84=stars["dist50"]), 3
+    )
+    frame = frame[frame.index.to_series() > 750]  # One partition is now empty.
     frame = frame if labelled else frame.reset_index(drop=True)
-    found = predict(frame, catalogue={"keep": ["name"]})
+    found = predict(frame, catalogue={"keep": ["name"]}, prediction={"samples": 20})
     assert found.percentiles.divisions == frame.divisions
     both = frame.assign(q50=found.percentiles["q50"], their_ra=found.percentiles["ra"])
     both = both.compute(scheduler=client)

@@ -3,11 +3,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
-from rvdask.models.bnn.draws import sample_locally
 
 from rvdask import RvdaskError
 from rvdask.models.bnn import gradient
 from rvdask.models.bnn.kernel import kernel_loss
+from rvdask.models.bnn.sampler import sample_locally
 from rvdask.models.mixture.network import MixtureNetwork
 from rvdask.presets import load_settings
 from rvdask.training.descent import Trainer

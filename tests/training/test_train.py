@@ -1,6 +1,7 @@
 import json
 import threading
 
+import dask.config
 import numpy as np
 import pytest
 from distributed import Client, Scheduler, SpecCluster, Worker
@@ -79,6 +80,8 @@ def test_actors_and_prediction_go_to_gpu_workers_and_resampling_to_the_others(tm
     }
     scheduler = {"cls": Scheduler, "options": local}
     with (
+        # Else an idle worker may take a task that only prefers another.
+        dask.config.set({"distributed.scheduler.work-stealing": False}),
         SpecCluster(workers, scheduler) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):

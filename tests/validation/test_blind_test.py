@@ -94,6 +94,7 @@ def test_it_writes_beside_the_run_and_the_page_renders(run, untidy, browse):
     assert page.locator("figure").count() == 3 and "<b>a.csv" in page.inner_text("body")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_link_table_translates_ids_and_ambiguous_links_are_left_out(run, tmp_path):
     rows = run.blind.head(300).reset_index(drop=True)
     old = rows["source_id"].to_numpy()
@@ -115,6 +116,7 @@ def test_a_link_table_translates_ids_and_ambiguous_links_are_left_out(run, tmp_p
     assert metrics["crps"] < 18
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_run_with_no_velocities_takes_its_naive_guess_from_the_measurements(client, tmp_path):
     stars = mock_stars(300).drop(columns="true_radial_velocity").assign(radial_velocity=np.nan)
     rows = pd.read_parquet(run_stages(["prepare"], tmp_path, [], stars, client=client).catalogue)
