@@ -43,7 +43,11 @@ class CatalogueSettings(Section):
     distances: Literal["best", "parallax"] = "best"
     """"parallax" ignores distance columns."""
     parallax_zero_point: float = 0.0
-    """Subtracted from every parallax, in mas, such as -0.017."""
+    """Subtracted from every parallax that has no zero point of its own, in mas, such as -0.017."""
+    zero_point: Literal["constant", "lindegren", "column"] = "constant"
+    """Each star's own: none; Lindegren et al.'s for EDR3 and DR3; or the column parallax_bias."""
+    number_rows: bool = False
+    """Number the rows from 1, in place of a source_id."""
     distance_prior_kpc: Positive = 1.35
     """The scale length of the prior for weak parallaxes."""
     mock_selection: bool = False

@@ -15,6 +15,9 @@ _BLOCK = 512
 
 
 class DistanceSource(IntEnum):
+    """The best first."""
+
+    OWN = -1
     STARHORSE = 0
     PHOTOGEOMETRIC = 1
     GEOMETRIC = 2

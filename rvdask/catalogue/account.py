@@ -3,8 +3,10 @@
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from pathlib import PurePath
 from typing import Any
 
+from rvdask.catalogue.ids import doubts
 from rvdask.catalogue.parts import Share
 from rvdask.catalogue.pieces import Plan
 from rvdask.catalogue.screening import CUTS, ESTIMATES, UNCERTAINTIES
@@ -17,6 +19,13 @@ _MIN_BIN_STARS = 30
 
 def some(names: Sequence[str]) -> str:
     return names[0] if len(names) == 1 else f"{names[0]} and {len(names) - 1:,} more"
+
+
+def without_folders(text: str, paths: list[str]) -> str:
+    """A page that is passed around should not show where its author keeps files."""
+    for path in (name.removesuffix(" (distances)") for name in paths):
+        text = text.replace(path, PurePath(path).name)
+    return text
 
 
 def describe_columns(plans: Sequence[Plan]) -> dict[str, str]:
@@ -113,15 +122,27 @@ def value_notices(
             "No source_id in the distance table matches a star, so it is not used. Are both from "
             "the same data release?"
         )
-    if tally["zero velocity"] > max(0.05 * counts["measured"], 5):
+    return notices + zero_velocities(tally["zero velocity"], counts["measured"])
+
+
+def zero_velocities(zeros: int, measured: int) -> list[str]:
+    text = (
+        f"{zeros:,} velocities are exactly 0 km/s, and count as measured. If 0 stands for missing, "
+        "empty those cells and run again."
+    )
+    return [text] if zeros > max(0.05 * measured, 5) else []
+
+
+def cell_notices(tally: Counter[str], placeholders: Counter[str]) -> list[str]:
+    """Of the ids, the placeholders and the zero points."""
+    notices = doubts(tally)
+    if listed := ", ".join(f"{name} ({count:,})" for name, count in sorted(placeholders.items())):
         notices.append(
-            f"{tally['zero velocity']:,} velocities are exactly 0 km/s, and count as measured. If "
-            "0 stands for missing, empty those cells and run again."
+            f"Placeholders such as -9999, or zeros throughout, count as missing: {listed}."
         )
-    if 50 <= tally["long ids"] == tally["long ids that fit a float"]:
+    if count := tally["no own zero point"]:
         notices.append(
-            "Every long source_id is a multiple of 256, as if the ids had once been stored as "
-            "floats. If so, they no longer name the right stars: export the table again."
+            f"{count:,} stars have no zero point of their own, and get the constant one."
         )
     return notices
 
@@ -145,7 +166,7 @@ def _absences(plan: Plan, settings: Settings, training: bool) -> list[str]:
     held = plan.columns
     notices = []
     owners = {"parallax_error": "parallax", "radial_velocity_error": "radial_velocity"}
-    absent = [n for n in UNCERTAINTIES if n not in held and owners.get(n, "source_id") in held]
+    absent = [n for n in UNCERTAINTIES if n not in held and owners.get(n, "ra") in held]
     if absent:
         notices.append(f"there is no {', '.join(absent)}; each counts as zero.")
     cuts = [f"cuts.{cut}" for cut, names in CUTS.items() if set(names) <= set(absent)]

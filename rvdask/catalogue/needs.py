@@ -1,7 +1,7 @@
 """The columns that the settings call for, and whether the inputs have them."""
 
-from rvdask.catalogue import kept
-from rvdask.catalogue.columns import KNOWN
+from rvdask.catalogue import kept, zero_point
+from rvdask.catalogue.names import KNOWN
 from rvdask.catalogue.pieces import Plan
 from rvdask.catalogue.screening import DISTANCE_COLUMNS, ESTIMATES, OPTIONAL, REQUIRED
 from rvdask.config import Settings
@@ -20,10 +20,18 @@ def wanted_columns(settings: Settings) -> tuple[tuple[str, ...], tuple[str, ...]
                 f"catalogue.{key}.{unknown[0]}: rvdask has no use for such a column. The key is "
                 f"the archive's name, one of {', '.join(KNOWN)}, or a further input."
             )
+    if "distance" in catalogue.columns and not tabulated:
+        raise RvdaskError('catalogue.distances = "parallax" would ignore your distance. Drop one.')
     required: tuple[str, ...] = REQUIRED
     if catalogue.mock_selection:
         required += ("radial_velocity", "phot_g_mean_mag", "teff_val")
-    return required, (*OPTIONAL, *tabulated, *further, *kept.roles(catalogue))
+    return required, (
+        *OPTIONAL,
+        *tabulated,
+        *further,
+        *zero_point.COLUMNS[catalogue.zero_point],
+        *kept.roles(catalogue),
+    )
 
 
 def check_columns(plans: list[Plan], distance_plans: list[Plan], settings: Settings) -> None:
@@ -35,6 +43,8 @@ def check_columns(plans: list[Plan], distance_plans: list[Plan], settings: Setti
                 "Export one, give a table that has one with --distances, or name yours with "
                 "--set catalogue.columns.NAME=YOURS."
             )
+    for plan in plans:
+        zero_point.check_held(plan.name, plan.columns, settings.catalogue)
     everywhere = plans + distance_plans
     for role, own in settings.catalogue.columns.items():
         wanted = role in {name for names in wanted_columns(settings) for name in names}

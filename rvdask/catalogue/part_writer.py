@@ -12,6 +12,7 @@ from upath import UPath
 
 from rvdask.catalogue import kept
 from rvdask.catalogue import screening as rules
+from rvdask.catalogue.ids import signs
 from rvdask.catalogue.parts import ROW_GROUP_STARS, SCHEMA, Share
 from rvdask.catalogue.pieces import Piece
 from rvdask.catalogue.skipped import Skips
@@ -39,13 +40,14 @@ class Preparation:
         number, piece = job
         skips = Skips()
         counts: Counter[str] = Counter()
+        placeholders: Counter[str] = Counter()
         landmarks: list[int] = []
         types = {role: set[str]() for role in kept.roles(self.settings.catalogue)}
 
         def usable() -> Iterator[pd.DataFrame]:
-            for rows in piece.batches():
+            for rows in piece.batches(placeholders):
                 stars, reasons = rules.screen(
-                    rows, piece.columns, self.settings, joining=bool(self.distance_files)
+                    rows, piece.columns, self.settings, counts, joining=bool(self.distance_files)
                 )
                 for role, found in types.items():
                     cells = kept.plain(pa.array(rows[role], from_pandas=True), piece.name)
@@ -61,9 +63,8 @@ class Preparation:
                 landmarks.extend(
                     ids[hash_fraction(ids, 0, "parts") < self.landmark_fraction].tolist()
                 )
-                long = ids[ids >= 2**60]
-                counts["long ids"] += len(long)
-                counts["long ids that fit a float"] += int((long % 256 == 0).sum())
+                if piece.first_number is None:
+                    counts.update(signs(stars))
                 yield stars
 
         runs = self._write_runs(f"stars/{number}", usable())
@@ -72,16 +73,17 @@ class Preparation:
             "landmarks": landmarks,
             "types": {role: sorted(found) for role, found in types.items()},
             "counts": {**counts, **skips.counts},
+            "placeholders": placeholders,
             "skipped": skips.save(self.work, f"piece-{number}"),
         }
 
     def read_distances(self, job: tuple[int, Piece]) -> Receipt:
         """The same for a piece of a distance table."""
         number, piece = job
-        counts: Counter[str] = Counter()
+        counts, placeholders = Counter[str](), Counter[str]()
 
         def usable() -> Iterator[pd.DataFrame]:
-            for rows in piece.batches():
+            for rows in piece.batches(placeholders):
                 found, impossible = rules.best_estimates(rows)
                 good = ~impossible & found["distance"].notna() & (found["source_id"] >= 0)
                 counts["distance table: rows"] += len(rows)
@@ -89,7 +91,7 @@ class Preparation:
                 yield found[good].assign(piece=np.int32(number), row=np.int8(0))
 
         runs = self._write_runs(f"distances/{number}", usable())
-        return {"runs": runs, "counts": dict(counts)}
+        return {"runs": runs, "counts": dict(counts), "placeholders": placeholders}
 
     def write_part(self, types: dict[str, str], job: tuple[Stretch, Stretch]) -> Receipt:
         """Make one part of the catalogue from the stars and the distances in a range of ids.

@@ -1,6 +1,7 @@
 """A table as pieces that workers read, with the archive's column names and units."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -12,28 +13,16 @@ import pyarrow as pa
 from upath import UPath
 
 from rvdask.catalogue import kept
-from rvdask.catalogue.columns import IDS, Column, is_known, match_columns
+from rvdask.catalogue.columns import Column, is_known, match_columns
+from rvdask.catalogue.ids import holds_ids
+from rvdask.catalogue.names import IDS
+from rvdask.catalogue.values import column_values, without_filled_zeros
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError
 from rvdask.tables import formats
-from rvdask.tables.cells import to_ids, to_numbers
 from rvdask.tables.layout import Batches, Chunk
 
 BATCH_ROWS = 100_000
-# What surveys and `Table.filled` write for a velocity that was not measured.
-PLACEHOLDERS = (
-    -999,
-    -999.9,
-    -999.99,
-    999.99,
-    -9999,
-    9999,
-    -9999.9,
-    -9999.99,
-    9999.99,
-    -99999,
-    1e20,
-)
 
 
 @dataclass(frozen=True)
@@ -45,34 +34,40 @@ class Piece:
     columns: dict[str, Column]
     wanted: tuple[str, ...]
     typed: bool = True
+    first_number: int | None = None  # Of its first row, where the rows are numbered.
 
-    def read(self) -> pd.DataFrame:
+    def read(self, placeholders: Counter[str] | None = None) -> pd.DataFrame:
         """Every wanted column: ids as nullable Int64, the user's own as they are, else float64.
 
-        What is missing or absent is NA or NaN. A cell that is no number is infinite.
+        What is missing or absent is NA or NaN. A cell that is no number is infinite. Placeholders
+        are missing too, and are counted by column.
         """
-        return pd.concat([self._complete({}, 0), *self.batches()], ignore_index=True)
+        return pd.concat([self._complete({}, 0), *self.batches(placeholders)], ignore_index=True)
 
-    def batches(self) -> Iterator[pd.DataFrame]:
+    def batches(self, placeholders: Counter[str] | None = None) -> Iterator[pd.DataFrame]:
         """The same, a bounded number of rows at a time."""
-        positions = positions_of(self.columns)
+        positions, number = positions_of(self.columns), self.first_number
+        counts = Counter[str]() if placeholders is None else placeholders
         with _blaming(self.name):
             for arrays in _gathered(self.chunk(positions)):
-                cells = dict(zip(positions, arrays, strict=True))
-                values: dict[str, object] = {}
-                for role, column in self.columns.items():
-                    place = f"{self.name}: {column.name}"
-                    if role in IDS:
-                        values[role] = to_ids(cells[column.position], place)
-                        continue
-                    if role.startswith(kept.PREFIX):
-                        values[role] = kept.to_series(kept.plain(cells[column.position], place))
-                        continue
-                    numbers = to_numbers(cells[column.position], place)
-                    if role in ("radial_velocity", "radial_velocity_error"):
-                        numbers = _without_placeholders(numbers)
-                    values[role] = numbers if column.factor == 1 else numbers * column.factor
-                yield self._complete(values, len(arrays[0]))
+                cells, rows = dict(zip(positions, arrays, strict=True)), len(arrays[0])
+                values: dict[str, object] = {
+                    role: kept.to_series(
+                        kept.plain(cells[column.position], f"{self.name}: {column.name}")
+                    )
+                    if role.startswith(kept.PREFIX)
+                    else column_values(role, column, cells, self.name, counts)
+                    for role, column in self.columns.items()
+                }
+                if number is not None:
+                    values["source_id"] = pd.array(
+                        np.arange(number, number := number + rows), "Int64"
+                    )
+                yield without_filled_zeros(self._complete(values, rows), counts)
+
+    def count(self) -> int:
+        with _blaming(self.name):
+            return sum(len(arrays[0]) for arrays in self.chunk(positions_of(self.columns)[:1]))
 
     def _complete(self, values: dict[str, object], rows: int) -> pd.DataFrame:
         for role in set(self.wanted) - values.keys():
@@ -99,30 +94,51 @@ class Request:
     wanted: tuple[str, ...]
     settings: CatalogueSettings
 
-    def plan_file(self, path: UPath) -> Plan:
-        name = str(path)
-        with _blaming(name):
-            layout = formats.inspect(path, partial(is_known, self.settings))
-        columns, notices = self.match(name, layout.names, layout.units)
-        pieces = [Piece(name, chunk, columns, self.wanted, layout.typed) for chunk in layout.chunks]
-        return Plan(name, columns, pieces, [*layout.notices, *notices])
+    def plan_file(self, path: UPath) -> list[Plan]:
+        """One, unless it is a zip archive of several tables."""
+        plans = []
+        with _blaming(str(path)):
+            for file in formats.files_in(path):
+                layout = formats.inspect(file, partial(is_known, self.settings))
+                look = partial(_first_cells, layout.chunks)
+                columns, notices = self.match(str(file), layout.names, layout.units, look)
+                pieces = [
+                    Piece(str(file), c, columns, self.wanted, layout.typed) for c in layout.chunks
+                ]
+                plans.append(Plan(str(file), columns, pieces, [*layout.notices, *notices]))
+        return plans
 
     def match(
-        self, name: str, names: Sequence[str], units: Sequence[str]
+        self, name: str, names: Sequence[str], units: Sequence[str], look: Callable[[int], pa.Array]
     ) -> tuple[dict[str, Column], list[str]]:
-        columns, notices = match_columns(name, names, units, self.wanted, self.settings)
-        if absent := [role for role in self.required if role not in columns]:
+        """`look` gives the first cells of the column at a position."""
+        numbered = {"source_id"} if self.settings.number_rows else set()
+        wanted = [role for role in self.wanted if role not in numbered]
+        columns, notices = match_columns(
+            name, names, units, wanted, self.settings, lambda at: holds_ids(look(at))
+        )
+        if absent := [role for role in self.required if role not in {*columns, *numbered}]:
             held = ", ".join(n[:30] for n in names[:12]) + (", ..." if len(names) > 12 else "")
+            no_ids = " For a table without ids, add --set catalogue.number_rows=true."
             raise RvdaskError(
                 f"{name} has no column for {', '.join(absent)}; it has {held}. Export the table "
                 "with what is missing or, if it goes by another name, give that with "
                 f"--set catalogue.columns.{absent[0]}=NAME."
+                + no_ids
+                * (absent == ["source_id"] and "ra" in self.required)
             )
         return columns, notices
 
 
 def positions_of(columns: dict[str, Column]) -> list[int]:
-    return sorted({column.position for column in columns.values()})
+    return sorted(
+        {each.position for column in columns.values() for each in (column, *column.twins)}
+    )
+
+
+def _first_cells(chunks: Sequence[Chunk], position: int) -> pa.Array:
+    batches = (batch for chunk in chunks[:1] for batch in chunk([position]))
+    return next(batches, [pa.nulls(0)])[0]
 
 
 def _gathered(batches: Batches) -> Batches:
@@ -133,11 +149,6 @@ def _gathered(batches: Batches) -> Batches:
         if held and (batch is None or sum(len(arrays[0]) for arrays in held) >= BATCH_ROWS):
             yield held[0] if len(held) == 1 else [*map(pa.concat_arrays, zip(*held, strict=True))]
             held = []
-
-
-def _without_placeholders(velocity: np.ndarray) -> np.ndarray:
-    marks = np.array(PLACEHOLDERS)
-    return np.where(np.isin(velocity, [marks, marks.astype(np.float32)]), np.nan, velocity)
 
 
 @contextmanager

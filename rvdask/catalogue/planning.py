@@ -2,6 +2,9 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate
 from typing import Any
 
 from distributed import Client
@@ -47,14 +50,25 @@ def plan_sources(
     plans = []
     for number, source in enumerate(sources):
         if source.path is not None:
-            plans.append(next(of_files))
+            plans += next(of_files)
             continue
-        columns, notices = request.match(source.name, *memory.describe(source.table))
+        columns, notices = request.match(
+            source.name, *memory.describe(source.table), partial(memory.first_cells, source.table)
+        )
         folder = None if scratch is None else scratch / str(number)
         chunks = _chunks(client, source.table, positions_of(columns), folder)
         pieces = [Piece(source.name, chunk, columns, request.wanted) for chunk in chunks]
         plans.append(Plan(source.name, columns, pieces, notices))
-    return plans
+    return _numbered(client, plans) if settings.number_rows else plans
+
+
+def _numbered(client: Client, plans: list[Plan]) -> list[Plan]:
+    lengths = fan_out(client, "count", Piece.count, [p for plan in plans for p in plan.pieces])
+    firsts = accumulate(lengths, initial=1)
+    return [
+        replace(plan, pieces=[replace(p, first_number=next(firsts)) for p in plan.pieces])
+        for plan in plans
+    ]
 
 
 def _chunks(client: Client, table: Any, positions: list[int], scratch: UPath | None) -> list[Chunk]:

@@ -75,7 +75,12 @@ def prepare(
         tally.update(receipt["counts"])
     counts = account.ordered_counts(tally, parts, joining=bool(distance_plans))
     _check_counts(counts, plans, run)
-    later = account.value_notices(tally, counts, plans, lengths)
+    placeholders = sum(
+        (Counter(receipt["placeholders"]) for receipt in read + joined), Counter[str]()
+    )
+    later = account.value_notices(tally, counts, plans, lengths) + account.cell_notices(
+        tally, placeholders
+    )
     account.log_counts(counts, later)
     write_json(run.catalogue / INDEX, parts)
     units = {r: plan.columns[r].unit for plan in plans for r in types if r in plan.columns}
@@ -93,6 +98,10 @@ def _plan(
     if distance_sources and not tabulated:
         raise RvdaskError(
             '--distances would be ignored, because catalogue.distances is "parallax". Drop one.'
+        )
+    if distance_sources and catalogue.number_rows:
+        raise RvdaskError(
+            "--distances is joined by source_id, so it cannot go with catalogue.number_rows."
         )
     required, optional = wanted_columns(settings)
     plans = plan_sources(client, sources, required, optional, catalogue, scratch / "stars")

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from rvdask.astrometry.distances import MIN_SIGNAL_TO_NOISE, DistanceSource, from_parallax
 from rvdask.catalogue.parts import CORRELATIONS, ERRORS, SCHEMA, Share
+from rvdask.catalogue.zero_point import own_zero_points
 from rvdask.config import PHOTOMETRY, Settings, further_column
 from rvdask.errors import RvdaskError
 from rvdask.runs.seeds import hash_fraction
@@ -26,11 +27,12 @@ OPTIONAL = (
 )
 # Best first: the 16th, 50th and 84th percentiles, and their unit in kpc.
 ESTIMATES = {
+    DistanceSource.OWN: (("distance_low", "distance", "distance_high"), 1.0),
     DistanceSource.STARHORSE: (("dist16", "dist50", "dist84"), 1.0),
     DistanceSource.PHOTOGEOMETRIC: (("r_lo_photogeo", "r_med_photogeo", "r_hi_photogeo"), 1e-3),
     DistanceSource.GEOMETRIC: (("r_lo_geo", "r_med_geo", "r_hi_geo"), 1e-3),
 }
-DISTANCE_COLUMNS = tuple(name for names, _ in ESTIMATES.values() for name in names)
+DISTANCE_COLUMNS = (*(name for names, _ in ESTIMATES.values() for name in names), "distance_error")
 CUTS = {
     "radial_velocity_error": ("radial_velocity_error",),
     "proper_motion_error": ("pmra_error", "pmdec_error"),
@@ -62,6 +64,9 @@ def best_estimates(rows: pd.DataFrame) -> tuple[pd.DataFrame, Mask]:
             distance[use], source[use] = middle[use] * to_kpc, kind
             with np.errstate(invalid="ignore"):
                 error[use] = (high[use] - low[use]) / 2 * to_kpc
+    if "distance_error" in rows:
+        stated = (source == DistanceSource.OWN) & rows["distance_error"].notna().to_numpy()
+        error[stated] = rows["distance_error"].to_numpy()[stated]
     impossible = (distance <= 0) | (distance > 1e15) | (error < 0) | (error > 1e15)
     columns = {
         "source_id": rows["source_id"].to_numpy(np.int64, na_value=-1),
@@ -73,7 +78,12 @@ def best_estimates(rows: pd.DataFrame) -> tuple[pd.DataFrame, Mask]:
 
 
 def screen(
-    rows: pd.DataFrame, held: Collection[str], settings: Settings, *, joining: bool
+    rows: pd.DataFrame,
+    held: Collection[str],
+    settings: Settings,
+    counts: Counter[str],
+    *,
+    joining: bool,
 ) -> tuple[pd.DataFrame, dict[str, Mask]]:
     """Rows in the catalogue's types, and each reason to skip one, the most basic first.
 
@@ -84,9 +94,11 @@ def screen(
     values["ra"] = np.where(
         (values["ra"] < 0) & (values["ra"] >= -180), values["ra"] + 360, values["ra"]
     )
-    # Both exactly zero: masked cells that were filled in, not a measurement.
-    filled = (values["radial_velocity"] == 0) & (values["radial_velocity_error"] == 0)
-    values["radial_velocity"] = np.where(filled, np.nan, values["radial_velocity"])
+    if settings.catalogue.zero_point != "constant":
+        # `complete` subtracts the constant from every parallax.
+        own = own_zero_points(rows, settings.catalogue) - settings.catalogue.parallax_zero_point
+        counts["no own zero point"] += int((np.isnan(own) & np.isfinite(values["parallax"])).sum())
+        values["parallax"] = values["parallax"] - np.nan_to_num(own)
     with np.errstate(over="ignore"):
         for name, column in values.items():
             stars[name] = column.astype(SCHEMA.field(name).type.to_pandas_dtype())
@@ -129,8 +141,8 @@ def check_velocity_unit(place: str, stars: pd.DataFrame) -> None:
     if (speeds > POSSIBLE["radial_velocity"][1]).sum() > max(len(speeds) / 2, 2):
         raise RvdaskError(
             f"{place}: radial velocities of typically {np.median(speeds):.0f} cannot be in km/s. "
-            "If they are in m/s, add --set catalogue.units.radial_velocity=m/s, and the same for "
-            "radial_velocity_error. If that number stands for missing, empty those cells."
+            "If they are in m/s, add --set catalogue.units.radial_velocity=m/s. If that number "
+            "stands for missing, empty those cells."
         )
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from upath import UPath
 
 from rvdask.compute.tasks import fan_out
-from rvdask.runs.storage import parquet_bytes, read_parquet, write_bytes
+from rvdask.runs.storage import parquet_bytes, read_parquet, with_pandas_types, write_bytes
 
 FILE_ROWS = 2_000_000
 SCHEMA = pa.schema(
@@ -94,4 +94,7 @@ def _write(
         row = noted["row"].to_numpy() + before[piece] + 1
         columns = [pa.array(files).take(piece), row, noted["source_id"], noted["reason"]]
         table = pa.table(columns, schema=SCHEMA)
+    table = with_pandas_types(
+        table, SCHEMA.empty_table().to_pandas().astype({"source_id": "Int64"})
+    )
     write_bytes(path, parquet_bytes(table, use_dictionary=["file", "reason"]))

@@ -16,17 +16,12 @@ from rvdask.catalogue.destination import UNFINISHED
 from rvdask.errors import RvdaskError
 from rvdask.runs.folder import OUTPUTS
 from rvdask.runs.storage import as_path, is_local
+from rvdask.tables.formats import COMPANIONS
 from rvdask.tables.memory import is_table, token
 
 log = logging.getLogger(__name__)
 
 HASHED_WHOLE_BYTES = 64 * 2**20
-_COMPANIONS = re.compile(
-    r"(readme|licen[cs]e|citation|disclaimer|(md5|sha\d+)sums?)(\.(txt|md|rst))?"
-    r"|.*\.(md|rst|html|pdf|png|jpe?g|svg|py|ipynb|sh|toml|ya?ml|log|adql|sql|md5|sha\d+|crc)"
-    r"|thumbs\.db|desktop\.ini|~\$.*",
-    re.IGNORECASE,
-)
 _HIDDEN_TABLE = re.compile(r"[._](?!_).*\.(parquet|pq|e?csv|tsv|fits?|vot|h5|hdf5)(\.gz)?")
 _RUN_FILES = {"run.json", "validation", *(name for names in OUTPUTS.values() for name in names)}
 
@@ -136,7 +131,7 @@ def _is_left_out(path: UPath, *, in_run: bool) -> bool:
         if _HIDDEN_TABLE.fullmatch(name):
             log.warning("%s is left out, as it starts with %s. Name it to read it.", path, name[0])
         return True
-    if (in_run and name in _RUN_FILES) or (_COMPANIONS.fullmatch(name) and not path.is_dir()):
+    if (in_run and name in _RUN_FILES) or (COMPANIONS.fullmatch(name) and not path.is_dir()):
         return True
     if _is_run(path):
         _mention_strays(path, list(path.iterdir()))

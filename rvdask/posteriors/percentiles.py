@@ -27,7 +27,7 @@ COLUMNS: Meanings = {
     "distance_error": ("kpc", "Error of the distance"),
     "distance_source": (
         "",
-        "0: StarHorse; 1: photogeometric; 2: geometric; 3: parallax; 4: weak parallax",
+        "-1: own; 0: StarHorse; 1: photogeometric; 2: geometric; 3: parallax; 4: weak parallax",
     ),
     "parallax": ("mas", "Parallax, less its zero point"),
     "parallax_error": ("mas", "Error of the parallax"),

@@ -3,8 +3,10 @@
 import hashlib
 import logging
 import uuid
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from numpy.typing import NDArray
 from rvdask.astrometry.redraw import ERROR_COLUMNS
 from rvdask.catalogue import account, kept, screening
 from rvdask.catalogue.columns import Column
+from rvdask.catalogue.ids import signs
 from rvdask.catalogue.needs import check_columns, wanted_columns
 from rvdask.catalogue.pieces import Piece, Plan, Request, positions_of
 from rvdask.compute.devices import has_int16
@@ -98,7 +101,9 @@ class _Predictor:
         request = Request(
             tuple(n for n in required if n != "source_id"), wanted, settings.catalogue
         )
-        columns, notices = request.match(_NAME, *memory.describe(table))
+        columns, notices = request.match(
+            _NAME, *memory.describe(table), partial(memory.first_cells, table)
+        )
         plan = Plan(_NAME, columns, [], notices)
         check_columns([plan], [], settings)
         notices = account.column_notices([plan], [], settings, training=False)
@@ -113,9 +118,14 @@ class _Predictor:
 
     def __call__(self, table: Any) -> Rows:
         chunk = memory.chunk(table, range(len(table)), positions_of(self.columns))
-        rows = next(Piece(_NAME, chunk, self.columns, self.request.wanted).batches())
+        tally, placeholders = Counter[str](), Counter[str]()
+        rows = next(Piece(_NAME, chunk, self.columns, self.request.wanted).batches(placeholders))
         index = table.index if isinstance(table, pd.DataFrame) else rows.index
-        stars, reason = self._screen(rows)
+        stars, reason = self._screen(rows, tally)
+        if "source_id" in self.columns:
+            tally += signs(stars[reason == ""])
+        for notice in account.cell_notices(tally, placeholders):
+            log.warning("%s", notice)
         # Keyed by the content, so that tables which are predicted one by one share no numbers.
         content = [pd.util.hash_pandas_object(each, index=False) for each in (stars, index)]
         key = hashlib.sha256(np.concatenate(content).tobytes()).digest()
@@ -132,7 +142,7 @@ class _Predictor:
         samples[usable.index[~lost]] = drawn[~lost]
         found = found.set_axis(usable.index)[~lost].drop(columns="source_id").reindex(rows.index)
         found["flags"] = found["flags"].fillna(int(Flag.UNUSABLE)).astype(np.uint16)
-        found["distance_source"] = found["distance_source"].fillna(-1).astype(np.int8)
+        found["distance_source"] = found["distance_source"].fillna(-128).astype(np.int8)
         # These are the caller's own, so an unusable row keeps them.
         for name, stored in self.carried.stored.items():
             if name not in found:
@@ -145,8 +155,10 @@ class _Predictor:
         hidden = usable.reindex(rows.index).assign(**{KEY: keys})
         return Rows.of(Held(origin, found.set_axis(index), hidden, samples, self.carried.meanings))
 
-    def _screen(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, NDArray[np.object_]]:
-        stars, reasons = screening.screen(rows, self.columns, self.settings, joining=False)
+    def _screen(
+        self, rows: pd.DataFrame, tally: Counter[str]
+    ) -> tuple[pd.DataFrame, NDArray[np.object_]]:
+        stars, reasons = screening.screen(rows, self.columns, self.settings, tally, joining=False)
         screening.check_velocity_unit(_NAME, stars)
         reason = np.full(len(rows), "", object)
         for name, applies in reversed(reasons.items()):
@@ -159,4 +171,4 @@ class _Predictor:
         """As plain integers, unless some are missing or, in a partition yet unseen, could be."""
         kind = memory.dtype_of(table, self.columns["source_id"].position) if self.lazy else None
         gaps = not (isinstance(kind, np.dtype) and kind.kind in "iu") if self.lazy else ids.hasnans
-        return ids if gaps else ids.astype(np.int64)
+        return ids if gaps else ids.fillna(-1).astype(np.int64)

@@ -22,7 +22,7 @@ def write_blind_test(out: UPath, run: RunFolder, card: Scorecard, metrics: dict[
         verdict=metrics["verdict"],
         metrics=metrics,
         scores=metrics,
-        notes=faulty_bins(metrics),
+        notes=[*faulty_bins(metrics), *metrics["notices"]],
         meanings=MEANINGS,
         stacked_stars=len(card.kept["truth"]),
         example_samples=card.kept["samples"].shape[1],

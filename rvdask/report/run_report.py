@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from distributed import Client
 
+from rvdask.catalogue.account import without_folders
 from rvdask.catalogue.parts import Catalogue
 from rvdask.posteriors.flags import FLAG_MEANINGS
 from rvdask.posteriors.shards import Shards
@@ -55,7 +56,7 @@ def report(client: Client, run: RunFolder) -> dict[str, Any]:
         inputs=[PurePath(name).name for name in inputs],
         counts=run.result("prepare")["counts"],
         notices=[
-            _without_folders(text, inputs)
+            without_folders(text, inputs)
             for text in (*run.result("prepare")["notices"], *run.result("train").get("notices", ()))
         ],
         predicted=predicted,
@@ -66,13 +67,6 @@ def report(client: Client, run: RunFolder) -> dict[str, Any]:
         map_stars=maps.MAP_STARS,
     )
     return {"verdict": words}
-
-
-def _without_folders(text: str, paths: list[str]) -> str:
-    """A page that is passed around should not show where its author keeps files."""
-    for path in (name.removesuffix(" (distances)") for name in paths):
-        text = text.replace(path, PurePath(path).name)
-    return text
 
 
 def _draw_extrapolation(page: Page, card: Scorecard, metrics: dict[str, Any]) -> None:

@@ -10,7 +10,7 @@ from rvdask.errors import RvdaskError
 
 MISSING = (
     *("", "null", "none", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "<na>", "nil", "missing"),
-    *("masked", "indef", "#n/a", "#na", "\\n", "?", "*", ".", "..", "...", "-", "--", "---"),
+    *("masked", "indef", "#n/a", "#na", "\\n", "?", "*", "~", ".", "..", "...", "-", "--", "---"),
     *("\N{EN DASH}", "\N{EM DASH}", "\N{HORIZONTAL ELLIPSIS}"),
 )
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$"
@@ -31,7 +31,7 @@ def to_numbers(cells: pa.Array, place: str) -> NDArray[np.float64]:
 
 
 def to_ids(cells: pa.Array, place: str) -> pd.arrays.IntegerArray:
-    """Exact 64-bit integers, with NA where a cell is missing or is a stray word."""
+    """Exact 64-bit integers, with NA where a cell is missing, 0, -1 or a stray word."""
     cells = _plain(cells, place)
     if pa.types.is_floating(cells.type):
         numbers = _floats(cells)
@@ -51,11 +51,13 @@ def to_ids(cells: pa.Array, place: str) -> pd.arrays.IntegerArray:
     # A spreadsheet keeps 15 digits, and pads with zeros.
     if len(long) >= 3 and not (long % np.where(long >= 10**18, 10**4, 10**3)).any():
         raise _rounded(place, str(long[0]))
-    return pd.arrays.IntegerArray(ids, exact.is_null().to_numpy(zero_copy_only=False))
+    return pd.arrays.IntegerArray(ids, (ids == 0) | (ids == -1))
 
 
 def _parse_ids(cells: pa.Array, place: str) -> pa.Array:
-    text = pc.replace_substring_regex(tidy(cells), r"^(gaia[ _]*e?dr\d[ _]+|\+)", "")
+    # SIMBAD lists all of a star's names.
+    text = pc.replace_substring_regex(tidy(cells), r"^(.*\|)?gaia e?dr3 (\d+)(\|.*)?$", r"\2")
+    text = pc.replace_substring_regex(text, r"^(gaia[ _]*e?dr\d[ _]+|\+)", "")
     text = pc.replace_substring_regex(text, r"^(\d{1,15})\.0*$", r"\1")
     whole = pc.match_substring_regex(text, r"^-?\d+$")
     floats = pc.match_substring_regex(pc.replace_substring(text, ",", "."), NUMBER)

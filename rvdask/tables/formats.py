@@ -1,33 +1,76 @@
 """Telling a file's format by its content, and choosing among the tables that it holds."""
 
 import re
+import zipfile
 from collections.abc import Callable
 from dataclasses import replace
 
 from upath import UPath
 
 from rvdask.errors import RvdaskError
-from rvdask.tables import fits, hdf5, json, parquet, text, votable
+from rvdask.tables import arrow, fits, fixed_width, hdf5, json, parquet, text, votable
 from rvdask.tables.layout import File, Layout, encoding_of
 
+# What lies beside tables, in a folder or a zip archive.
+COMPANIONS = re.compile(
+    r"(readme|licen[cs]e|citation|disclaimer|(md5|sha\d+)sums?)(\.(txt|md|rst))?"
+    r"|.*\.(md|rst|html|pdf|png|jpe?g|svg|py|ipynb|sh|toml|ya?ml|log|adql|sql|md5|sha\d+|crc)"
+    r"|thumbs\.db|desktop\.ini|~\$.*",
+    re.IGNORECASE,
+)
 _UNREADABLE = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"PK\x03\x04": "a spreadsheet, or a zip archive that is unfinished or lies in another",
+    b"SQLite format": "an SQLite database",
+    b"#ASDF": "an ASDF file",
+    b"RDX": "a file of R's",
+    b"X\n\0\0": "a file of R's",
+    b"MATLAB": "a MATLAB file",
+    b"CDF\x01": "a NetCDF file",
+    b"CDF\x02": "a NetCDF file",
+    b"Obj\x01": "an Avro file",
+    b"ORC\n": "an ORC file",
+    b"<stata_dta>": "a Stata file",
+    b"7z\xbc\xaf": "a 7-Zip archive",
+    b"Rar!": "a RAR archive",
+    b"\x04\x22\x4d\x18": "compressed with LZ4",
+    b"\x1f\x9d": "compressed with Unix compress",
+    b"\x89PNG": "an image",
+    b"\xff\xd8\xff": "an image",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
     b"\x1f\x8b": "compressed twice",
-    b"ARROW1": "an Arrow file",
     b"\x93NUMPY": "a NumPy array",
     b"%PDF": "a PDF",
     **{bytes([0x80, version]): "a pickle, which could run code" for version in range(2, 6)},
 }
 
 
-def inspect(path: UPath, known: Callable[[str], bool]) -> Layout:
-    """The layout of a file in any format. `known` tells the names by which a header is found."""
+def files_in(path: UPath) -> list[File]:
+    """The file itself or, of a zip archive, its tables."""
     file = File.at(path)
+    with file.open() as stream:
+        if file.decompress or stream.read(4) != b"PK\x03\x04" or not zipfile.is_zipfile(stream):
+            return [file]
+        members = sorted(name for name in zipfile.ZipFile(stream).namelist() if name[-1] != "/")
+    if {"[Content_Types].xml", "mimetype"} & set(members):  # A spreadsheet.
+        return [file]
+    parts = {name: name.split("/") for name in members}
+    hidden = {name for name in members if any(p.startswith((".", "__MACOSX")) for p in parts[name])}
+    tables = [
+        name for name in members if name not in hidden and not COMPANIONS.fullmatch(parts[name][-1])
+    ]
+    if not tables:
+        raise RvdaskError(f"{path} is a zip archive with no table in it. Download it again.")
+    return [File.at(path, name) for name in tables]
+
+
+def inspect(file: File, known: Callable[[str], bool]) -> Layout:
+    """The layout of a file in any format. `known` tells the names by which a header is found."""
     start = file.head(4096)
     if start.startswith(b"PAR1"):
         return parquet.inspect(file)
+    if start.startswith((b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")):
+        return arrow.inspect(file)
     if start.startswith(b"SIMPLE  ="):
         return _choose(file, fits.inspect(file), known)
     if any(start.startswith(b"\x89HDF\r\n", offset) for offset in (0, 512, 1024, 2048)):
@@ -38,16 +81,20 @@ def inspect(path: UPath, known: Callable[[str], bool]) -> Layout:
     kind = next((kind for magic, kind in _UNREADABLE.items() if start.startswith(magic)), None)
     if re.match(r"(?is)(<\?xml.*?>\s*)?<(!doctype\s+)?html", opening):
         kind = "a web page, perhaps an archive's error or login page"
+    if start[257:262] == b"ustar":
+        kind = "a tar archive"
+    if re.search(r"(?m)^\s*\\begin\{(deluxe|long)?tab", opening):
+        kind = "a LaTeX table"
     if kind or len(re.findall(r"[\x01-\x08\x0e-\x19]", opening)) > 8 or opening.startswith("\0"):
         raise RvdaskError(
-            f"{file} is {kind or 'corrupt, or in no format that rvdask knows'}. Give the table as "
-            "Parquet, CSV, ECSV, FITS, VOTable, JSON or HDF5, gzipped or not."
+            f"{file} is {kind or 'in no format that rvdask knows'}. Give the table as Parquet, "
+            "CSV, FITS, VOTable, Feather, JSON or HDF5, gzipped or zipped or neither."
         )
     if re.match(r"<(\?xml|!|(\w+:)?VOTABLE)", opening):
         return _choose(file, votable.inspect(file), known)
     if re.match(r'\{\s*"|\[\s*[{\]]', opening):
         return json.inspect(file)
-    return text.inspect(file, known)
+    return fixed_width.inspect(file, opening) or text.inspect(file, known)
 
 
 def _choose(file: File, tables: list[Layout], known: Callable[[str], bool]) -> Layout:

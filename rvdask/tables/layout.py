@@ -4,9 +4,11 @@ import bz2
 import gzip
 import io
 import lzma
+import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import PurePosixPath
 from typing import IO, Any
 
 import numpy as np
@@ -51,23 +53,39 @@ class File:
     """A file's content, decompressed on the way where need be."""
 
     path: UPath
-    decompress: Callable[..., Any] | None = None
+    unpack: Callable[..., Any] | None = None
+    member: str | None = None  # Of the zip archive at `path`.
 
     @classmethod
-    def at(cls, path: UPath) -> "File":
-        start = cls(path).head(8)
+    def at(cls, path: UPath, member: str | None = None) -> "File":
+        start = cls(path, None, member).head(8)
         kinds = (opener for magic, opener in _COMPRESSIONS.items() if start.startswith(magic))
-        return cls(path, next(kinds, None))
+        return cls(path, next(kinds, None), member)
 
     def __str__(self) -> str:
-        return str(self.path)
+        return f"{self.path}/{self.member}" if self.member else str(self.path)
+
+    @property
+    def decompress(self) -> bool:
+        """Whether it can only be read from its start."""
+        return bool(self.unpack or self.member)
+
+    def beside(self, name: str) -> "File | None":
+        """Another file of its folder, if there is one."""
+        try:
+            if self.member:
+                return File.at(self.path, str(PurePosixPath(self.member).with_name(name)))
+            return File.at(self.path.with_name(name))
+        except (OSError, KeyError):
+            return None
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         # Object stores would read 50 MB ahead of every small read.
         options: dict[str, Any] = {} if is_local(self.path) else {"block_size": 2**20}
         with self.path.fs.open(self.path.path, "rb", **options) as raw:
-            yield self.decompress(raw) if self.decompress else raw
+            packed = zipfile.ZipFile(raw).open(self.member) if self.member else raw  # noqa: SIM115
+            yield self.unpack(packed) if self.unpack else packed
 
     @contextmanager
     def open_seekable(self) -> Iterator[IO[bytes]]:
@@ -89,7 +107,7 @@ class File:
         return (decode(raw) if encoding == "utf-8" else raw.decode(encoding)).lstrip("\ufeff")
 
     def whole(self, kind: str) -> bytes:
-        if self.size() <= MAX_WHOLE_BYTES:
+        if self.member or self.size() <= MAX_WHOLE_BYTES:
             content = self.head(MAX_WHOLE_BYTES + 1 if self.decompress else -1)
             if len(content) <= MAX_WHOLE_BYTES:
                 return content

@@ -59,6 +59,12 @@ def is_table(item: Any) -> bool:
     return hasattr(type(item), "columns") or hasattr(type(item), "colnames")
 
 
+def first_cells(table: Any, position: int) -> pa.Array:
+    """Of a Dask table there are none, but they have the column's type."""
+    table = table._meta if is_dask(table) else table
+    return _arrays(table, range(min(len(table), 10_000)), [position])[0]
+
+
 def dtype_of(frame: pd.DataFrame, position: int) -> Any:
     return _with_index(frame.iloc[:0]).dtypes.iloc[position]
 

@@ -24,7 +24,7 @@ def inspect(file: File) -> Layout:
         runs[-1].append(group)
         rows += metadata.row_group(group).num_rows
     from_astropy = stated_units((schema.metadata or {}).get(b"table_meta_yaml", b"").decode())
-    units = [_unit(field) or from_astropy.get(field.name, "") for field in schema]
+    units = [unit_of(field) or from_astropy.get(field.name, "") for field in schema]
     return Layout(schema.names, units, [partial(read, file, groups) for groups in runs])
 
 
@@ -45,6 +45,6 @@ def read(file: File, groups: Sequence[int] | None, positions: Sequence[int]) -> 
             ]
 
 
-def _unit(field: pa.Field) -> str:
+def unit_of(field: pa.Field) -> str:
     metadata = field.metadata or {}
     return (metadata.get(b"unit") or metadata.get(b"units") or b"").decode()

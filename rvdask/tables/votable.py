@@ -27,7 +27,7 @@ class Outline:
             self.tables.append([])
         elif tag == "FIELD":
             self.tables[-1].append(attributes)
-        elif tag == "INFO" and attributes.get("name") == "QUERY_STATUS":
+        elif tag in ("INFO", "PARAM") and attributes.get("name") == "QUERY_STATUS":
             self._message = []
             self.statuses.append((attributes.get("value", ""), self._message))
         elif tag == "INFO" and attributes.get("name") == "Error":  # VizieR's form

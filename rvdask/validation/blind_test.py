@@ -14,6 +14,7 @@ from distributed import Client
 from numpy.typing import NDArray
 from upath import UPath
 
+from rvdask.catalogue.account import without_folders
 from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.catalogue.sources import Source
 from rvdask.compute.tasks import compute
@@ -65,7 +66,7 @@ def validate(
 ) -> tuple[dict[str, Any], Scorecard]:
     """The content of validation.json, and the scored stars."""
     catalogue, shards = Catalogue.open(run.catalogue), Shards.open(run.path)
-    measured, counts = read_measurements(client, sources, columns)
+    measured, counts, notices = read_measurements(client, sources, columns)
     if link:
         measured, lost = link_ids(client, measured, link, link_names)
         counts |= lost
@@ -100,6 +101,7 @@ def validate(
         "naive_from": naive_from,
     }
     metrics |= {"counts": counts, "measured": _names(sources), "link": _names(link)}
+    metrics |= {"notices": [without_folders(text, [s.name for s in sources]) for text in notices]}
     metrics |= card.breakdown()
     return metrics, card
 

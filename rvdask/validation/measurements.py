@@ -1,8 +1,11 @@
 """Later measurements as a Dask dataframe: one velocity a star, under the run's own ids."""
 
+import logging
 import uuid
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import dask
 import dask.dataframe as dd
@@ -10,13 +13,17 @@ import numpy as np
 import pandas as pd
 from distributed import Client
 
+from rvdask.catalogue import account
 from rvdask.catalogue.pieces import Piece
-from rvdask.catalogue.planning import plan_pieces
+from rvdask.catalogue.planning import plan_pieces, plan_sources
+from rvdask.catalogue.screening import check_velocity_unit
 from rvdask.catalogue.sources import Source
 from rvdask.compute.tasks import compute, persist
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError
 from rvdask.runs.seeds import hash_fraction
+
+log = logging.getLogger(__name__)
 
 # Faster than any star known; such a value is a placeholder, or is in m/s.
 MAX_SPEED_KM_S = 5000
@@ -27,17 +34,34 @@ _LINKS = {"source_id": "int64", "dr3_source_id": "int64"}
 
 def read_measurements(
     client: Client, sources: Sequence[Source], settings: CatalogueSettings
-) -> tuple[dd.DataFrame, dict[str, int]]:
-    """The table, and how many rows were read and left out."""
+) -> tuple[dd.DataFrame, dict[str, int], list[str]]:
+    """The table, how many rows were read and left out, and notices."""
     required, optional = ["source_id", "radial_velocity"], ["radial_velocity_error"]
-    pieces = plan_pieces(client, sources, required, optional, settings)
-    read = persist(client, _dataframe(_with_fates, pieces, _MEASURED | {"fate": "int8"}))
+    plans = plan_sources(client, sources, required, optional, settings)
+    notices = list(dict.fromkeys(notice for plan in plans for notice in plan.notices))
+    if bare := [plan.name for plan in plans if "radial_velocity_error" not in plan.columns]:
+        notices.append(
+            f"{account.some(bare)}: there is no radial_velocity_error; it counts as zero, so noisy "
+            "measurements will make the posteriors look over-confident."
+        )
+    account.log_columns(account.describe_columns(plans), notices)
+    pieces = [piece for plan in plans for piece in plan.pieces]
+    pairs = client.persist(_each(_with_fates, pieces))
+    placeholders = sum(client.compute([pair[1] for pair in pairs], sync=True), Counter[str]())
+    read = persist(client, _dataframe([pair[0] for pair in pairs], _MEASURED | {"fate": "int8"}))
     fates = compute(client, read["fate"].value_counts(split_out=1))
     rows, blank, wild = (int(n) for n in (fates.sum(), fates.get(_BLANK, 0), fates.get(_WILD, 0)))
     usable = read[read["fate"] == _USABLE][list(_MEASURED)]
     best, stars = _held(client, _together(usable, "source_id").map_partitions(_most_precise))
     repeated = rows - blank - wild - stars
-    return best, {"rows": rows, "no_velocity": blank, "impossible": wild, "repeated": repeated}
+    zeros = int(compute(client, (best["radial_velocity"] == 0).sum()))
+    for notice in (
+        later := account.cell_notices(Counter(), placeholders)
+        + account.zero_velocities(zeros, stars)
+    ):
+        log.warning("%s", notice)
+    counts = {"rows": rows, "no_velocity": blank, "impossible": wild, "repeated": repeated}
+    return best, counts, notices + later
 
 
 def link_ids(
@@ -53,7 +77,7 @@ def link_ids(
                 f"{piece.name} does not have the two id columns {' and '.join(names or _LINKS)}. "
                 "Name them with --link-ids: first the measurements' id, then the run's."
             )
-    links = _dataframe(_pairs, pieces, _LINKS)
+    links = _dataframe(_each(_pairs, pieces), _LINKS)
     joined = measured.merge(links, on="source_id", shuffle_method="tasks", broadcast=False)
     joined, _ = _held(client, _together(joined, "source_id").map_partitions(_mark_forks))
     linked = _length(client, joined[joined["first"]])
@@ -62,15 +86,15 @@ def link_ids(
     return renamed, {"unlinked": _length(client, measured) - linked, "ambiguous": linked - stars}
 
 
-def _with_fates(piece: Piece) -> pd.DataFrame:
-    rows = piece.read()
+def _with_fates(piece: Piece) -> tuple[pd.DataFrame, Counter[str]]:
+    rows = piece.read(placeholders := Counter[str]())
+    check_velocity_unit(piece.name, rows)
     velocity, error = rows["radial_velocity"], rows["radial_velocity_error"]
-    # 0 +- 0 km/s is what filling a masked table leaves, and no measurement.
-    blank = rows["source_id"].isna() | velocity.isna() | ((velocity == 0) & (error == 0))
+    blank = rows["source_id"].isna() | velocity.isna()
     sound = (velocity.abs() < MAX_SPEED_KM_S) & error.fillna(0).between(0, MAX_SPEED_KM_S)
     fate = np.select([blank, sound], [_BLANK, _USABLE], _WILD).astype(np.int8)
     rows.loc[fate != _USABLE] = 0
-    return rows[list(_MEASURED)].astype(_MEASURED).assign(fate=fate)
+    return rows[list(_MEASURED)].astype(_MEASURED).assign(fate=fate), placeholders
 
 
 def _most_precise(rows: pd.DataFrame) -> pd.DataFrame:
@@ -97,14 +121,13 @@ def _one_to_one(pairs: pd.DataFrame) -> pd.DataFrame:
     return sure.assign(source_id=sure["dr3_source_id"])[list(_MEASURED)]
 
 
-def _dataframe(
-    read: Callable[[Piece], pd.DataFrame], pieces: list[Piece], types: dict[str, str]
-) -> dd.DataFrame:
+def _each(read: Callable[[Piece], Any], pieces: list[Piece]) -> list[Any]:
+    return [dask.delayed(partial(read, p), name=f"read-{uuid.uuid4().hex}")() for p in pieces]
+
+
+def _dataframe(partitions: list[Any], types: dict[str, str]) -> dd.DataFrame:
     empty = pd.DataFrame({name: np.empty(0, kind) for name, kind in types.items()})
-    partitions = [
-        dask.delayed(partial(read, piece), name=f"read-{uuid.uuid4().hex}")() for piece in pieces
-    ]
-    return dd.from_delayed(partitions, meta=empty) if pieces else dd.from_pandas(empty)
+    return dd.from_delayed(partitions, meta=empty) if partitions else dd.from_pandas(empty)
 
 
 def _together(table: dd.DataFrame, column: str) -> dd.DataFrame:

@@ -31,7 +31,7 @@ def made_up(rows=6, seed=0, **columns):
 
 
 def plan(path, wanted=COLUMNS, **settings):
-    return Request(wanted[:1], wanted, CatalogueSettings(**settings)).plan_file(as_path(path))
+    return Request(wanted[:1], wanted, CatalogueSettings(**settings)).plan_file(as_path(path))[0]
 
 
 def read(path, wanted=COLUMNS, **settings):

@@ -88,3 +88,38 @@ def test_a_stated_unit_is_converted(role, unit, factor):
 def test_a_unit_that_cannot_be_converted_is_refused(unit):
     with pytest.raises(RvdaskError, match=r"catalogue\.units\.parallax"):
         match("Plx", "parallax", [unit])
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        ("pmra pmra_error pmra_gaia pmra_error_gaia", "pmra_gaia pmra_error_gaia"),
+        ("pmra pmra_error x pmra_gaia", "pmra_gaia"),
+        ("pmra_dr2 e_pmra_dr2 gaiadr3_pmra gaiadr3_pmra_err", "gaiadr3_pmra gaiadr3_pmra_err"),
+        ("pmra_ucac pmra pmra_ucac_err pmra_unc", "pmra pmra_unc"),
+        ("pmra pmra_error Source Plx pmRA e_pmRA", "pmRA e_pmRA"),
+        ("pmra pmra_error Source Plx pmRA", "pmRA"),
+        ("pmra_1 source_id_2 parallax_2 pmra_2 sigma_pmra_1 sigma_pmra_2", "pmra_2 sigma_pmra_2"),
+        ("source_id_cat parallax_cat pmra_cat err_pmra_cat", "pmra_cat err_pmra_cat"),
+        ("pmra_lsr pmra_pmdec_corr pmra_ucac", ""),
+    ],
+)
+def test_gaias_column_is_taken_with_its_own_error(names, expected):
+    assert chosen(names, "pmra pmra_error") == expected
+
+
+def test_naming_one_column_chooses_its_family():
+    names, wanted = "pmRA pmDE e_pmRA pmRA_x pmDE_x e_pmRA_x", "pmra pmdec pmra_error"
+    assert chosen(names, wanted, columns={"pmra": "pmRA_x"}) == "pmRA_x pmDE_x e_pmRA_x"
+    assert not match(names, wanted, columns={"pmra": "pmRA"})[0]["pmdec"].twins
+
+
+def test_an_error_follows_a_mapped_value_and_no_other():
+    wanted = "radial_velocity radial_velocity_error"
+    assert chosen("rv rv_err v1 e_v1", wanted, columns={"radial_velocity": "v1"}) == "v1 e_v1"
+    assert chosen("radial_velocity VHELIO VERR", wanted) == "radial_velocity"
+
+
+def test_sloans_g_is_not_gaias():
+    assert chosen("gmag rmag", "phot_g_mean_mag") == ""
+    assert chosen("gmag Gmag rmag", "phot_g_mean_mag") == "Gmag"

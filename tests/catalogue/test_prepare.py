@@ -5,6 +5,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.table import QTable, Table
 from astropy.utils.masked import Masked
 
@@ -15,6 +16,7 @@ from rvdask.catalogue.planning import plan_pieces
 from rvdask.catalogue.sources import resolve_inputs
 from rvdask.config import CatalogueSettings
 from rvdask.errors import RvdaskError
+from rvdask.mock import mock_stars
 from tests.catalogue.made_up import Prepared, made_up
 
 NAN = np.nan
@@ -130,7 +132,7 @@ def test_each_star_gets_its_best_distance(prepared, joined):
     table = pd.concat([rows, made_up(5, 1, **DISTANCES)])[["source_id", *tabulated]][::-1]
     given = (rows.drop(columns=tabulated), table) if joined else (rows,)
     done = prepared(*given, catalogue={"parallax_zero_point": -0.1})
-    assert done.stars["distance_source"].tolist() == list(DistanceSource)
+    assert done.stars["distance_source"].tolist() == list(DistanceSource)[1:]
     np.testing.assert_allclose(done.stars["distance"][:4], [0.4, 0.45, 0.55, 0.5])
     np.testing.assert_allclose(done.stars["distance_error"][:4], [0.2, 0.02, 0.05, 0.01], 1e-6)
     np.testing.assert_allclose(done.stars["parallax"], [2, 2, 2, 2, -0.4])
@@ -288,3 +290,79 @@ def test_cuts_that_remove_most_of_a_magnitude_bin_are_warned_of(prepared):
     assert "The cuts remove" not in " ".join(
         prepared(rows, cuts={"radial_velocity_error": 9}).notices
     )
+
+
+def test_skipped_ids_are_exact_in_plain_pandas(prepared):
+    rows = made_up(3, pmra=[1, NAN, 1]).astype({"source_id": "Int64"})
+    rows.loc[0, "source_id"] = pd.NA
+    assert pd.read_parquet(prepared(rows).run.skipped)["source_id"][1] == rows["source_id"][1]
+
+
+def test_placeholders_are_missing_and_counted(prepared):
+    rows = made_up(
+        6, r_med_geo=[1, 1, 1, 1, -9999, 1e20], pmra_error=99.99, Gmag=99.0, parallax=2.0
+    )
+    rows["r_med_geo"] = rows["r_med_geo"].replace(1, 500)
+    rows.loc[0, "source_id"], rows.loc[1, "source_id"], rows.loc[2, "pmra"] = 0, -1, -999
+    rows.loc[3, ["parallax", "pmra", "pmdec"]] = 0
+    done = prepared(rows)
+    assert [row["reason"] for row in done.skipped] == ["no source_id"] * 2 + [
+        "no proper motion"
+    ] * 2
+    assert (
+        done.stars["distance"].tolist() == [0.5, 0.5] and done.stars["phot_g_mean_mag"].isna().all()
+    )
+    assert "phot_g_mean_mag (6), pmra (2), pmra_error (6), r_med_geo (2)" in " ".join(done.notices)
+
+
+def test_ids_that_cannot_be_the_stars_own_are_warned_of(prepared):
+    stars = mock_stars(60)
+    rounded = stars.assign(source_id=stars["source_id"].astype(float).astype(np.int64))
+    shuffled = stars.assign(source_id=stars["source_id"].sample(frac=1, random_state=0).to_numpy())
+    said = [" ".join(prepared(rows).notices) for rows in (stars, rounded, shuffled)]
+    assert ["stored as floats" in text for text in said] == [False, True, False]
+    assert ["far from their ra and dec" in text for text in said] == [False, False, True]
+
+
+def test_rows_can_be_numbered_through_all_inputs(prepared):
+    tables = [made_up(3, seed).drop(columns="source_id") for seed in (0, 1)]
+    with pytest.raises(RvdaskError, match=r"catalogue\.number_rows=true"):
+        prepared(tables)
+    stars = prepared(tables, catalogue={"number_rows": True}).stars
+    assert stars["source_id"].tolist() == [1, 2, 3, 4, 5, 6]
+    assert stars["ra"].tolist() == pd.concat(tables)["ra"].tolist()
+
+
+@pytest.mark.parametrize("spread", [{"e_dist": 30.0}, {"dist_lower": 380.0, "dist_upper": 440.0}])
+def test_the_users_own_distance_is_used_when_named(prepared, spread):
+    rows = made_up(2, parallax=2.0, dist50=0.7, dist=[400, NAN], **spread)
+    assert "catalogue.columns.distance=dist " in " ".join(prepared(rows).notices)
+    with pytest.raises(RvdaskError, match="states no unit"):
+        prepared(rows, catalogue={"columns": {"distance": "dist"}})
+    stars = prepared(
+        rows, catalogue={"columns": {"distance": "dist"}, "units": {"distance": "pc"}}
+    ).stars
+    assert stars["distance"].tolist() == [0.4, 0.7]
+    assert stars["distance_error"][0] == pytest.approx(0.03)
+
+
+def test_each_star_can_have_its_own_zero_point(prepared):
+    from zero_point import zpt
+
+    colours = {"nueff": [1.5, NAN, 1.5], "pseudocolour": [NAN, 1.4, NAN], "Solved": [31, 95, 31]}
+    rows = made_up(
+        3, parallax=1.0, Gmag=[15, 18, 4], tentative_parallax_bias=[0.1, -0.1, NAN], **colours
+    )
+    latitude = SkyCoord(rows["ra"], rows["dec"], unit="deg").barycentricmeanecliptic.lat.deg
+    zpt.load_tables()
+    lindegren = zpt.get_zpt([15, 18], [1.5, NAN], [NAN, 1.4], latitude[:2], [31, 95])
+    for kind, expected in (
+        ("lindegren", lindegren),
+        ("column", [0.1, -0.1]),
+        ("constant", [-0.017] * 2),
+    ):
+        done = prepared(rows, catalogue={"zero_point": kind, "parallax_zero_point": -0.017})
+        np.testing.assert_allclose(1 - done.stars["parallax"], [*expected, -0.017], atol=1e-7)
+        assert ("1 stars have no zero point" in " ".join(done.notices)) == (kind != "constant")
+    with pytest.raises(RvdaskError, match="no nu_eff_used_in_astrometry or pseudocolour"):
+        prepared(made_up(Gmag=15.0), catalogue={"zero_point": "lindegren"})

@@ -22,6 +22,7 @@ OTHER = {
     "catalogue.keep": "[teff_val]",
     "catalogue.magnitude_range": "[1, 30]",
     "catalogue.distances": "parallax",
+    "catalogue.zero_point": "column",
     "catalogue.test_fraction": "0.2",
     "inputs.offsets": "[0, 0, 0, 0, 0]",
     "inputs.scales": "[1, 1, 1, 1, 1]",

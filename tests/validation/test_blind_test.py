@@ -148,3 +148,19 @@ def test_useless_measurements_are_explained(run, tmp_path, text, remedy):
 def test_it_never_writes_into_a_stages_output(run, tmp_path):
     result = run.validate(tmp_path, "--out", run.path / "percentiles.parquet")
     assert result.exit_code == 2 and "own output" in result.output
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_measurements_are_read_as_prepare_reads_them(run, tmp_path):
+    file, out, some = tmp_path / "survey.csv", ("--out", tmp_path / "out"), run.blind.head(50)
+    some.set_axis(["source_id", "v1", "e_v1"], axis=1).to_csv(file)
+    assert (
+        "e_v1 [km/s]"
+        in run.validate(file, *out, "--set", "catalogue.columns.radial_velocity=v1").stderr
+    )
+    some.drop(columns="radial_velocity_error").to_csv(file)
+    said = "survey.csv: there is no radial_velocity_error"
+    assert said in run.validate(file, *out).stderr
+    assert said in (tmp_path / "out" / "validation.html").read_text()
+    some.assign(radial_velocity=1000 * some["radial_velocity"]).to_csv(file)
+    assert "cannot be in km/s" in run.validate(file, *out).stderr
