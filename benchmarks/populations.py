@@ -21,6 +21,7 @@ import rvdask
 from benchmarks.measure import as_on_a_worker, print_table, size_on_disk
 from recipes.real_stars import real_stars
 from rvdask.astrometry.frame import galactocentric
+from rvdask.catalogue.parts import Share
 from rvdask.compute.cluster import connect
 from rvdask.mock import mock_stars
 from rvdask.pipeline import run_stages
@@ -70,6 +71,18 @@ def rms_miss(
     return f"{misses.where(found['count'] >= MIN_STARS).mean().item() ** 0.5:.2f}"
 
 
+def coverage(posteriors, truths: pd.DataFrame) -> list[str]:
+    """What the 68% interval of each velocity holds: of all stars, and of those in the plane."""
+    names = ["v_los", "v_R", "v_phi", "v_z"]
+    motions = (
+        posteriors.galactocentric().assign(posteriors.dataset)[names].compute(scheduler="sync")
+    )
+    ranks = np.array([(motions[n].to_numpy() < truths[[n]].to_numpy()).mean(axis=1) for n in names])
+    held = np.abs(ranks - 0.5) < 0.34
+    sets = (held, held[:, truths["b"].abs() < 2])
+    return [", ".join(f"{share:.1%}" for share in each.mean(axis=1)) for each in sets]
+
+
 def mock(client, scratch: Path) -> None:
     rows = []
     for count in (60_000, 1_670_000):
@@ -77,26 +90,26 @@ def mock(client, scratch: Path) -> None:
         run = run_stages(STAGES, out, layers, mock_stars(count, SEED), client=client)
         posteriors = rvdask.open_posteriors(out)
         motions = posteriors.galactocentric()
-        truths = true_motions(count, SEED).loc[motions["source_id"]]
+        every = true_motions(count, SEED)
+        truths = every.loc[motions["source_id"]]
         places, cells = [motions[name].to_numpy() for name in "xy"], []
         for quantity in ("v_los", "v_R"):
             for side in (0.25, 0.75):
                 edges = {"x": np.arange(-20, 4, side), "y": np.arange(-12, 12, side)}
                 found = posteriors.binned(quantity, **edges)
                 cells.append(rms_miss(found, places, truths[quantity].to_numpy(), edges))
-        some = slice(None, None, len(truths) // 40_000)
-        chosen = posteriors.select(truths.index[some])
-        for name, samples in chosen.galactocentric()[["v_R", "v_phi", "v_z"]].compute().items():
-            held = (
-                np.abs((samples.to_numpy() < truths[[name]][some].to_numpy()).mean(axis=1) - 0.5)
-                < 0.34
-            )
-            cells.append(f"{held.mean():.1%}, {held[truths['b'][some].abs() < 2].mean():.1%}")
+        # Stars like those that it learnt from, and the fainter and hotter ones without a velocity.
+        stars, share = mock_stars(count, SEED), rvdask.open_catalogue(out)["share"].compute()
+        for which in (Share.TEST, Share.MISSING):
+            some = stars[share.to_numpy() == which]
+            some = some.sample(min(len(some), 20_000), random_state=0)
+            cells += coverage(rvdask.predict(some, weights=out), every.loc[some["source_id"]])
         stored = size_on_disk(out / "posteriors.zarr", out / "percentiles.parquet")[0] / len(truths)
         rows.append(f"{run.result('train')['stars']:,} | {' | '.join(cells)} | {stored:.0f}")
     print_table(
         "Training stars | rms, v_los, 0.25 kpc | 0.75 kpc | v_R, 0.25 kpc | 0.75 kpc | "
-        "68% of v_R: all, in the plane | v_phi | v_z | Bytes a star",
+        "68% of v_los, v_R, v_phi, v_z: test stars | in the plane | 5D stars | in the plane | "
+        "Bytes a star",
         rows,
     )
 

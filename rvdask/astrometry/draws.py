@@ -101,7 +101,8 @@ class ErrorModel:
         sight = torch.addcmul(self._sight, self._east, shift[0]).addcmul_(self._north, shift[1])
         sight *= (1 + shift[0] ** 2 + shift[1] ** 2).rsqrt()
         distance = self.redraw.distance_at(normal[4].clamp(-MAX_SIGMA, MAX_SIGMA))
-        return self.place(distance, *(self.redraw.motion[:, None] + shift[2:]), sight=sight)
+        pmra, pmdec = self.redraw.motion[:, None] + shift[2:]
+        return self.place(distance, pmra, pmdec, sight)
 
     def place(
         self, distance: Tensor, pmra: Tensor, pmdec: Tensor, sight: Tensor | None = None

@@ -85,8 +85,8 @@ class _Table:
     notices: list[str] = field(default_factory=list)
 
     def choose(self, role: str) -> None:
-        if best := self._named(role):
-            self.found[role] = self._column(role, best, named=True)
+        if named := self._named(role):
+            self.found[role] = self._column(role, named, named=True)
             return
         if role.startswith(PREFIX) or role == "distance":
             return

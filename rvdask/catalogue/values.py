@@ -109,7 +109,7 @@ def _is_placeholder(role: str, numbers: Numbers) -> NDArray[np.bool_]:
 
 def _half(cells: pa.Array, *, second: bool) -> pa.Array:
     """SIMBAD puts two values in a column, each of as many words."""
-    words = (text.split() if text else [] for text in cells.cast(pa.string()).to_pylist())
+    words = (str(text or "").split() for text in cells.cast(pa.string()).to_pylist())
     halves = (each[len(each) // 2 :] if second else each[: len(each) // 2] for each in words)
     return pa.array(map(" ".join, halves), pa.string())
 

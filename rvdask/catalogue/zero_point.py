@@ -19,7 +19,10 @@ _OBLIQUITY = np.radians(23.43928)
 
 
 def check_held(place: str, held: Collection[str], settings: CatalogueSettings) -> None:
-    needs = {"lindegren": [("phot_g_mean_mag",), _COLOURS], "column": [("parallax_bias",)]}
+    needs: dict[str, list[tuple[str, ...]]] = {
+        "lindegren": [("phot_g_mean_mag",), _COLOURS],
+        "column": [("parallax_bias",)],
+    }
     for choices in needs.get(settings.zero_point, ()):
         if not set(choices) & set(held):
             raise RvdaskError(

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -35,9 +34,9 @@ class Sums:
     moments: pd.DataFrame
     shared: pd.DataFrame
 
-    def __add__(self, other: "Sums") -> "Sums":
-        both = ((self.moments, other.moments), (self.shared, other.shared))
-        return Sums(*(pd.concat(pair).groupby(level=pair[0].index.names).sum() for pair in both))
+    def plus(self, *others: "Sums") -> "Sums":
+        kinds = zip(*((each.moments, each.shared) for each in (self, *others)), strict=True)
+        return Sums(*(pd.concat(all_).groupby(level=all_[0].index.names).sum() for all_ in kinds))
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ class Binning:
         measured = ["measured"] if "measured" in block.holding.empty_table() else []
         columns = list(dict.fromkeys([*REDRAWN_FROM, *self.edges, *measured]))
         chunks = (self._of_chunk(*chunk, block.holding) for chunk in block.chunks(columns))
-        return reduce(Sums.__add__, chunks)
+        return Sums.plus(*chunks)
 
     def dataset(self, sums: Sums, fitted: shared_error.SharedError | None) -> "xr.Dataset":
         import xarray as xr

@@ -84,7 +84,7 @@ class Content:
             records = np.empty(len(table), header.dtype.newbyteorder(">"))
             for name, column in (*table.items(), *arrays.items()):
                 if name in nulls:
-                    column = column.astype("Int64").fillna(nulls[name])
+                    column = table[name].astype("Int64").fillna(nulls[name])
                 is_text = header[name].dtype.kind == "S"
                 records[name] = _encoded(column, encoding) if is_text else np.asarray(column)
             yield records.tobytes()

@@ -111,7 +111,7 @@ class Posteriors:
         The errors are those of these very stars' statistics, with the model's shared error.
         """
         binning = Binning.checked(quantity, edges, self._holding)
-        sums = self._stars.total(binning.sums, Sums.__add__)
+        sums = self._stars.total(binning.sums, Sums.plus)
         return binning.dataset(sums, self._holding.origin.shared_error)
 
     @cached_property

@@ -59,11 +59,11 @@ def _table(file: File, form: str, description: str) -> Any:
             *sign, whole, minutes, seconds = (
                 np.ma.array(table[part]).astype(str) for part in parts
             )
-            signs = sign[0].filled("") if sign else [""] * len(table)
+            signs = np.ma.filled(sign[0], "") if sign else [""] * len(table)
             text = [
                 f"{s}{a}:{b}:{c}"
                 for s, a, b, c in zip(
-                    signs, whole.data, minutes.data, seconds.filled("0"), strict=True
+                    signs, whole.data, minutes.data, np.ma.filled(seconds, "0"), strict=True
                 )
             ]
             table[angle] = np.ma.array(text, str, mask=np.ma.getmaskarray(whole))

@@ -80,7 +80,7 @@ def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
         draw = partial(_draw_examples, run.model, settings, ids, parts)
         fan_out(client, "examples", draw, [run.evaluation / EXAMPLES], gpu=True)
 
-    metrics = card.metrics() | {"naive_from": naive_from}
+    metrics: dict[str, Any] = card.metrics() | {"naive_from": naive_from}
     for row in metrics["extrapolation"]:
         row["n_available"] = int(subset_sizes[row["bin"]])
     files = [card.with_suffix(".parquet") for card in cards if card.parent.name == "evaluate"]
@@ -125,7 +125,7 @@ class _Scorer:
 
     def extrapolate(
         self, fractions: NDArray[np.float64], missing: pd.DataFrame, number: int
-    ) -> Scorecard:
+    ) -> Scored:
         card, rng = Scorecard(), keyed_rng(self.settings.seed, "evaluate", 1, number)
         luck = hash_fraction(missing["source_id"].to_numpy(), self.settings.seed, "extrapolate")
         chosen = missing[luck < np.select(list(_subsets(missing).values()), list(fractions))]

@@ -14,9 +14,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-_TARGET = numba.config.CPU_FEATURES
+_TARGET = vars(numba.config)["CPU_FEATURES"]
 FEATURES = frozenset((get_host_cpu_features() if _TARGET is None else _TARGET).split(","))
 LANES = 64 if "+avx512bw" in FEATURES else 16
 # The instruction that multiplies 16-bit pairs and adds each pair up, and its 32-bit lanes.
@@ -27,20 +27,23 @@ _PAIRS = (
     if "+avx2" in FEATURES
     else None
 )
+# Numba's own hints fit neither an intrinsic's callers nor all of the options.
+intrinsic: Any = numba.extending.intrinsic
+_njit: Any = numba.njit
 _I16, _I32 = ir.IntType(16), ir.IntType(32)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
-        return numba.njit(function, cache=True, **options)
+        return _njit(function, cache=True, **options)
     except RuntimeError:  # There is nowhere to keep it.
-        return numba.njit(function, **options)
+        return _njit(function, **options)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """For what compiled functions call. It may take and give vectors."""
-    return numba.njit(
+    return _njit(
         function,
         forceinline=True,
         error_model="numpy",
