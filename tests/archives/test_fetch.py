@@ -297,7 +297,8 @@ def test_bad_options_are_refused_by_name(server, arguments):
 
 @pytest.mark.parametrize("name", ["edr3", "dr3", "gedr3mock"])
 def test_prepare_reads_a_download(fetch, stars, client, tmp_path, tmp_path_factory, name):
-    expected = stars.set_index("source_id").loc[ids(fetch(name))]
+    # The download holds the lowest key there could be, 0, which is no star's id.
+    expected = stars.set_index("source_id").loc[ids(fetch(name))].drop(index=0)
     settings = load_settings(*(["mock"] if name == "gedr3mock" else []))
     run = RunFolder.open_or_create(tmp_path_factory.mktemp("run"), settings)
     prepare(client, run, resolve_inputs([tmp_path]), [])
