@@ -22,7 +22,7 @@ def test_it_is_small_and_credits_what_it_learnt_from():
 
 
 def test_it_is_calibrated_on_real_faint_stars_that_it_has_not_seen(shared):
-    """In the tuning patches. Those that were set aside are for `benchmarks.models` alone."""
+    """In the tuning patches."""
     scored = faint.scored(faint.patches(shared, "tuning").query("sample == 'faint'"), "gaia")
     assert stats.kstest(scored["cdf"], "uniform").statistic <= 0.015
     by_magnitude = pd.cut(scored["phot_g_mean_mag"], [0, 12, 14, 15, 30])
@@ -30,6 +30,13 @@ def test_it_is_calibrated_on_real_faint_stars_that_it_has_not_seen(shared):
         ((scored["cdf"] - 0.5).abs() < 0.34).groupby(by_magnitude).mean().between(0.64, 0.72).all()
     )
     assert scored["outside"].mean() < 0.05
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="a miss: see docs/models.md")
+def test_it_meets_the_ks_target_in_the_patches_set_aside(shared):
+    """A record of where the model stands. Never tune a recipe by it."""
+    scored = faint.scored(faint.patches(shared, "test").query("sample == 'faint'"), "gaia")
+    assert stats.kstest(scored["cdf"], "uniform").statistic <= 0.015
 
 
 def test_its_limits_are_flagged_and_missing_photometry_is_ordinary():
