@@ -82,10 +82,7 @@ class Binning:
             full = values.reindex(
                 range(int(np.prod(self.shape))), fill_value=0 if name == "count" else np.nan
             )
-            attrs = {
-                "units": "km/s",
-                "long_name": f"{name} of {self.quantity}".replace("n_e", "n e"),
-            }
+            attrs = {"units": "km/s", "long_name": f"{name.replace('_', ' ')} of {self.quantity}"}
             variables[name] = (
                 list(self.edges),
                 full.to_numpy().reshape(self.shape),

@@ -34,10 +34,8 @@ def predict(client: Client, run: RunFolder) -> dict[str, Any]:
     if not run.work("predict").exists():
         warn_if_short(run.path, stored_bytes(store.stars, store.samples))
     store.begin()
-    writer, shards = (
-        _Writer(store, run.model, settings, _carried(run), run.format_of("predict")),
-        [],
-    )
+    writer = _Writer(store, run.model, settings, _carried(run), run.format_of("predict"))
+    shards: list[Shard] = []
     if store.stars:
         stars = select(catalogue, shares, store.shard_stars)
         shards = for_each_partition(
@@ -57,11 +55,9 @@ def predict(client: Client, run: RunFolder) -> dict[str, Any]:
 
 
 def _carried(run: RunFolder) -> Carried:
-    kind, units = (
-        read_json(run.model / "model.json")["kind"],
-        run.result("prepare").get("kept_units"),
-    )
-    carried = Carried.of(kind, run.held_columns(), units or {})
+    kind = read_json(run.model / "model.json")["kind"]
+    units = run.result("prepare").get("kept_units") or {}
+    carried = Carried.of(kind, run.held_columns(), units)
     # A prediction that was begun in format 1 goes on with the columns that its shards have.
     return carried if run.format_of("predict") > 1 else replace(carried, stored={})
 
