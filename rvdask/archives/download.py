@@ -2,20 +2,22 @@
 
 import logging
 import re
-import threading
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager, suppress
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from upath import UPath
 
 from rvdask.archives import jobs
-from rvdask.archives.queries import ALL_IDS, Query
+from rvdask.archives.account import Account
+from rvdask.archives.queries import ALL_IDS, Query, todays_recipe
 from rvdask.archives.session import ArchiveSession
-from rvdask.catalogue.destination import filling, write_part
+from rvdask.catalogue.destination import RECIPE, filling, write_part
 from rvdask.compute.progress import Progress
 from rvdask.errors import RvdaskError
-from rvdask.runs.storage import write_bytes
+from rvdask.runs.storage import read_json, write_bytes, write_json
 
 log = logging.getLogger(__name__)
 
@@ -26,28 +28,50 @@ SMALLEST_SLOW_RANGE = len(ALL_IDS) // 12_288
 
 def download(query: Query, folder: UPath) -> int:
     """Fill a new or empty folder, or resume one begun with the same query; gives the star count."""
-    ArchiveSession(query.url, query.archive.token_variable).close()  # Refuses a bad token early.
-    ranges, stop = query.ranges(), threading.Event()
+    account, ranges, signals = Account(query), query.ranges(), jobs.Signals()
+    if account.anonymous and query.archive.one_anonymous_job:
+        signals.crowded.set()
+    _update_recipe(folder)
     with filling(folder, query.recipe()) as parts:
         done = {ids for name in parts if (ids := _ids_of(name))}
 
-        def fetch(ids: range) -> None:
-            with ArchiveSession(query.url, query.archive.token_variable) as session:
-                _fetch(jobs.Jobs(query, session, stop), folder, ids, done)
+        def fetch(ids: range) -> int:
+            """How many ranges arrived: none, if another has failed. That one's error is told."""
+            with ArchiveSession(account) as session, suppress(CancelledError):
+                _fetch(jobs.Jobs(query, session, signals), folder, ids, done)
+                return 1
+            return 0
 
         todo = [ids for ids in ranges if ids not in done]
         already = len(ranges) - len(todo)
         with (
+            _logging_out(account),
             Progress(None, "fetch", len(ranges), done=already, unit="ranges") as progress,
             ThreadPoolExecutor(JOBS_AT_ONCE) as pool,
         ):
             try:
                 for future in as_completed([pool.submit(fetch, ids) for ids in todo]):
-                    future.result()
-                    progress.advance(1)
+                    progress.advance(future.result())
             finally:
-                stop.set()
+                signals.stop.set()
         return _count_stars(query, folder)
+
+
+@contextmanager
+def _logging_out(account: Account) -> Iterator[None]:
+    try:
+        yield
+    finally:
+        with ArchiveSession(account) as session:
+            account.log_out(session)
+
+
+def _update_recipe(folder: UPath) -> None:
+    """So that a download which an earlier version began is compared by what it asked for."""
+    if (folder / RECIPE).is_file() and any(folder.glob("*part-*")):
+        recorded = read_json(folder / RECIPE)
+        if (recipe := todays_recipe(recorded)) != recorded:
+            write_json(folder / RECIPE, recipe)
 
 
 def _fetch(archive: jobs.Jobs, folder: UPath, ids: range, done: set[range]) -> None:

@@ -1,17 +1,19 @@
 """One query as an asynchronous TAP job, seen through to its result despite a poor connection."""
 
 import logging
-import re
 import tempfile
 import threading
 import time
 from concurrent.futures import CancelledError
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from typing import NoReturn
 
 import requests
 import urllib3
-from pyvo.dal import AsyncTAPJob, DALAccessError, DALQueryError
+from pyvo.dal import AsyncTAPJob, DALAccessError
 
+from rvdask.archives import complaints
 from rvdask.archives.queries import Query
 from rvdask.archives.results import FailedJob, Result, read_result
 from rvdask.archives.session import ArchiveSession
@@ -26,38 +28,64 @@ FIRST_POLL_SECONDS = 0.25
 LONGEST_POLL_SECONDS = 30.0
 LONGEST_RETRY_SECONDS = 900.0
 LONGEST_JOB_HOURS = 12
+# Daiquiri counts all anonymous users as one, and a stranger's job may run for two hours.
+LONGEST_BUSY_HOURS = 3
+LONGEST_BUSY_PAUSE_SECONDS = 60.0
 
 # pyvo lets urllib3's errors through, and a ValueError when a job's description is cut short.
 _MISHAPS = (DALAccessError, requests.RequestException, urllib3.exceptions.HTTPError, ValueError)
-_OUT_OF_TIME = re.compile(r"timed?[ -]?out|time limit|execution (time|duration)", re.IGNORECASE)
 
 
 class TooSlow(Exception):
     """The archive ended the job at its time limit; a smaller one may finish."""
 
 
-class Jobs:
-    """Runs one job at a time, for one thread, until `stop` is set."""
+@dataclass(frozen=True)
+class Signals:
+    """What the threads of a download share. Once `crowded` is set, a new job needs the `turn`."""
 
-    def __init__(self, query: Query, session: ArchiveSession, stop: threading.Event) -> None:
-        self.query, self.session, self.stop = query, session, stop
+    stop: threading.Event = field(default_factory=threading.Event)
+    crowded: threading.Event = field(default_factory=threading.Event)
+    turn: threading.Lock = field(default_factory=threading.Lock)
+
+
+@dataclass
+class _Setbacks:
+    """Those of one range."""
+
+    failures: int = 0
+    busy_seconds: float = 0.0
+    logged_in_again: bool = False
+
+
+class Jobs:
+    """Runs one job at a time, for one thread, until it is told to stop."""
+
+    def __init__(self, query: Query, session: ArchiveSession, signals: Signals) -> None:
+        self.query, self.session, self.signals = query, session, signals
         self._job: AsyncTAPJob | None = None
 
     def run(self, ids: range) -> Result:
         """The archive's answer for these ids. The job is then deleted, to spare the quota."""
-        try:
-            attempt, pause = 1, 0.0
-            while True:
-                self._wait(pause)
-                try:
-                    return self._attempt(ids)
-                except (FailedJob, *_MISHAPS) as error:
-                    pause = self._recover(error, attempt)
-                attempt += 1
-        finally:
-            self._delete()
+        setbacks, pause, has_turn = _Setbacks(), 0.0, False
+        with ExitStack() as turn:
+            try:
+                while True:
+                    if self.signals.crowded.is_set() and self._job is None and not has_turn:
+                        has_turn = turn.enter_context(self.signals.turn)
+                    self._wait(pause)
+                    try:
+                        return self._attempt(ids)
+                    except (FailedJob, *_MISHAPS) as error:
+                        pause = self._recover(error, setbacks)
+            except RvdaskError:
+                self.signals.stop.set()  # Before another thread takes the turn, or a new range.
+                raise
+            finally:
+                self._delete()
 
     def _attempt(self, ids: range) -> Result:
+        self.session.account.log_in(self.session)
         if self._job is None:
             queue = {"queue": self.query.archive.queue} if self.query.archive.queue else {}
             self._job = AsyncTAPJob.create(
@@ -75,13 +103,20 @@ class Jobs:
             pause = min(1.5 * pause, LONGEST_POLL_SECONDS)
         if phase == "ABORTED":
             raise TooSlow("the job was aborted")
-        try:
-            job.raise_if_error()
-        except DALQueryError as error:
-            raise FailedJob(error.reason) from None
+        if phase == "ERROR":
+            raise FailedJob(self._error_of(job))
         if job.result_uri is None:
             raise FailedJob(f"the job is {phase}, but has no result")
         return self._download(job.result_uri)
+
+    def _error_of(self, job: AsyncTAPJob) -> str:
+        # Daiquiri's summary has no message, on which pyvo's raise_if_error fails.
+        message = getattr(job.job.errorsummary, "message", None)
+        if words := getattr(message, "content", None):
+            return words
+        response = self.session.get(f"{job.url}/error")
+        response.raise_for_status()
+        return complaints.words_of(response) or "the job failed, and the archive gives no reason"
 
     def _download(self, url: str) -> Result:
         with tempfile.TemporaryFile() as file, self.session.get(url, stream=True) as response:
@@ -92,35 +127,86 @@ class Jobs:
             file.seek(0)
             return read_result(file)
 
-    def _recover(self, error: Exception, attempt: int) -> float:
+    def _recover(self, error: Exception, setbacks: _Setbacks) -> float:
         """Seconds to wait before the next attempt; raises if there should be none."""
-        url, variable = self.query.url, self.query.archive.token_variable
-        cause = " ".join(self.session.without_token(str(error)).split())[:500]
         response = getattr(getattr(error, "cause", error), "response", None)
-        status = 0 if response is None else response.status_code
-        if isinstance(error, FailedJob) and _OUT_OF_TIME.search(cause):
+        status, words, posted, cookie = 0, str(error), False, None
+        if response is not None:
+            status, posted = response.status_code, response.request.method == "POST"
+            cookie = response.request.headers.get("Cookie")
+            words = f"HTTP {status}: {complaints.words_of(response) or response.reason}"
+        cause = _shortened(self.session.account.without_secrets(words))
+        asked = min(getattr(error, "retry_after_seconds", None) or 0, LONGEST_RETRY_SECONDS)
+        turned_away = posted or isinstance(error, FailedJob)  # So there is no running job to lose.
+        if turned_away and complaints.TOO_MANY_JOBS.search(words):
+            return self._when_busy(cause, asked, setbacks)
+        # Daiquiri checks a query both when its job is made and when that is started.
+        rejected = (status == 400 and posted) or (self._job is None and status in (400, 404, 405))
+        # `from None`, because the first error may quote a secret.
+        if turned_away and complaints.OUT_OF_ROOM.search(words):
+            self._make_way()  # Our other jobs' results may be what fills it.
+        elif status in (401, 403):
+            return self._when_refused(cause, cookie, setbacks)
+        elif rejected or complaints.WRONG_QUERY.search(words):
+            raise RvdaskError(
+                f"{self.query.url} did not accept the query ({cause}). Check that this is the root "
+                f"of a TAP service that has {self.query.archive.table}; --dry-run shows the query."
+            ) from None
+        elif isinstance(error, FailedJob) and complaints.OUT_OF_TIME.search(words):
             raise TooSlow(cause) from None
-        # `from None`, because the first error may quote the token.
-        if status in (401, 403):
-            remedy = f"Set {variable} to your API token." if variable else "Check --url."
-            raise RvdaskError(f"{url} refused access ({cause}). {remedy}") from None
-        if self._job is None and status in (400, 404, 405):
-            raise RvdaskError(
-                f"{url} did not accept the query ({cause}). Check that this is the root of a TAP "
-                f"service that has {self.query.archive.table}; --dry-run shows the query."
-            ) from None
-        if attempt == ATTEMPTS:
-            raise RvdaskError(
-                f"{url} failed {ATTEMPTS} times, at last with: {cause}. What has arrived is kept; "
-                "repeat the command later to resume."
-            ) from None
         # A job outlives a dropped connection, and may have taken hours.
         if isinstance(error, FailedJob) or status in (404, 410):
             self._delete()
-        asked = getattr(error, "retry_after_seconds", None) or 0
-        pause = min(max(FIRST_RETRY_SECONDS * 2 ** (attempt - 1), asked), LONGEST_RETRY_SECONDS)
-        log.warning("%s: %s. Trying again in %.0f s.", url, cause, pause)
+        return self._when_failed(cause, asked, setbacks)
+
+    def _when_failed(self, cause: str, asked_seconds: float, setbacks: _Setbacks) -> float:
+        setbacks.failures += 1
+        if setbacks.failures == ATTEMPTS:
+            self._give_up(f"failed {ATTEMPTS} times, at last with: {cause.rstrip('.')}")
+        doubled = FIRST_RETRY_SECONDS * 2 ** (setbacks.failures - 1)
+        pause = min(max(doubled, asked_seconds), LONGEST_RETRY_SECONDS)
+        log.warning("%s: %s. Trying again in %.0f s.", self.query.url, cause.rstrip("."), pause)
         return pause
+
+    def _when_busy(self, cause: str, asked_seconds: float, setbacks: _Setbacks) -> float:
+        """To wait in line is no failure."""
+        self._make_way()
+        if setbacks.busy_seconds >= 3600 * LONGEST_BUSY_HOURS:
+            self._give_up(f"has been busy for {LONGEST_BUSY_HOURS} hours ({cause})")
+        if not setbacks.busy_seconds:
+            log.warning(
+                "%s is busy (%s). Running one job at a time, and waiting up to %d hours for it.%s",
+                *(self.query.url, cause, LONGEST_BUSY_HOURS, self._advice()),
+            )
+        pause = min(max(FIRST_RETRY_SECONDS, setbacks.busy_seconds), LONGEST_BUSY_PAUSE_SECONDS)
+        pause = max(pause, asked_seconds)
+        setbacks.busy_seconds += pause
+        return pause
+
+    def _when_refused(self, cause: str, cookie: str | None, setbacks: _Setbacks) -> float:
+        account = self.session.account
+        if not account.logs_in or setbacks.logged_in_again:
+            raise RvdaskError(
+                f"{self.query.url} refused access ({cause}). {account.remedy}"
+            ) from None
+        account.forget(cookie)  # A long download outlasts a session.
+        setbacks.logged_in_again = True
+        return 0.0
+
+    def _give_up(self, trouble: str) -> NoReturn:
+        advice = self._advice() if self.signals.crowded.is_set() else ""
+        raise RvdaskError(
+            f"{self.query.url} {trouble}. What has arrived is kept; "
+            f"repeat the command later to resume.{advice}"
+        ) from None
+
+    def _advice(self) -> str:
+        shared = self.query.archive.token_variable and self.session.account.anonymous
+        return f" Anonymous users share one allowance. {self.session.account.remedy}" * bool(shared)
+
+    def _make_way(self) -> None:
+        self.signals.crowded.set()
+        self._delete()
 
     def _delete(self) -> None:
         job, self._job = self._job, None
@@ -129,5 +215,11 @@ class Jobs:
                 job.delete()
 
     def _wait(self, seconds: float) -> None:
-        if self.stop.wait(seconds):
+        if self.signals.stop.wait(seconds):
             raise CancelledError
+
+
+def _shortened(words: str) -> str:
+    """On one line. ESA quotes the whole query before it says what is wrong, so the end is kept."""
+    line = " ".join(words.split())
+    return line if len(line) <= 600 else f"{line[:300]} ... {line[-300:]}"

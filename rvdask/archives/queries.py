@@ -1,15 +1,20 @@
 """What each archive is asked for, as ADQL."""
 
+import logging
 import math
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import urlsplit
 
 from rvdask.errors import RvdaskError
 
+log = logging.getLogger(__name__)
+
 # An id is a level-12 HEALPix index times 2^35, plus a running number.
 ALL_IDS = range(12 * 4**12 << 35)
 WHOLE_SKY_RANGES = 192
+_SHARES = 1_000_000
 
 _EVERYWHERE = (
     *("source_id", "ra", "ra_error", "dec", "dec_error", "parallax", "parallax_error"),
@@ -29,13 +34,15 @@ class Archive:
 
     url: str
     table: str
-    rows: int  # random_index is a permutation of this many numbers
+    rows: int | None  # random_index is a permutation of this many numbers, if that is known
     magnitudes: tuple[float, float]
     columns: tuple[str, ...]
     join: str | None = None
     distances: tuple[str, ...] = ()
     queue: str | None = None
     token_variable: str | None = None
+    login_variables: tuple[str, ...] = ()  # the user's name, then the password
+    one_anonymous_job: bool = False
 
 
 ARCHIVES = {
@@ -49,6 +56,7 @@ ARCHIVES = {
         distances=("dist16", "dist50", "dist84"),
         queue="2h",
         token_variable="GAIA_AIP_TOKEN",
+        one_anonymous_job=True,
     ),
     "dr3": Archive(
         url="https://gea.esac.esa.int/tap-server/tap",
@@ -56,11 +64,12 @@ ARCHIVES = {
         rows=1_811_709_771,
         magnitudes=(6.0, 14.5),
         columns=(*_GAIA, "radial_velocity", "radial_velocity_error"),
-        join="LEFT JOIN external.gaiaedr3_distance",
+        join="LEFT OUTER JOIN external.gaiaedr3_distance",
         distances=(
             *("r_lo_geo", "r_med_geo", "r_hi_geo"),
             *("r_lo_photogeo", "r_med_photogeo", "r_hi_photogeo"),
         ),
+        login_variables=("GAIA_ESA_USER", "GAIA_ESA_PASSWORD"),
     ),
     # The paper takes this mock's errors as uncorrelated, and its distances from the parallax.
     "gedr3mock": Archive(
@@ -75,7 +84,7 @@ ARCHIVES = {
 
 @dataclass(frozen=True)
 class Query:
-    """One download. Only numbers of the user's reach the ADQL, never text."""
+    """One download. Of the user's, only numbers and a checked table name reach the ADQL."""
 
     name: str
     archive: Archive
@@ -88,8 +97,8 @@ class Query:
         return self.archive.columns + self.archive.distances
 
     def ranges(self) -> list[range]:
-        """The source_id ranges to begin with: fewer for a small fraction of the stars."""
-        count = math.ceil(WHOLE_SKY_RANGES * self.fraction)
+        """The source_id ranges to begin with: fewer for a fraction that an index can find."""
+        count = math.ceil(WHOLE_SKY_RANGES * (self.fraction if self.archive.rows else 1))
         edges = [ALL_IDS.stop * index // count for index in range(count + 1)]
         return list(map(range, edges, edges[1:]))
 
@@ -99,11 +108,14 @@ class Query:
         columns += [f"d.{name}" for name in archive.distances]
         lines = [f"SELECT {', '.join(columns)}", f"FROM {archive.table} AS g"]
         if archive.join:
-            lines.append(f"{archive.join} AS d ON d.source_id = g.source_id")
+            lines.append(f"{_spelt_for(self.url, archive.join)} AS d ON d.source_id = g.source_id")
         lines.append(f"WHERE g.source_id BETWEEN {ids.start} AND {ids.stop - 1}")
         lines.append(f"AND g.phot_g_mean_mag > {brightest} AND g.phot_g_mean_mag < {faintest}")
-        if self.fraction < 1:
+        if self.fraction < 1 and archive.rows:
             lines.append(f"AND g.random_index < {math.ceil(self.fraction * archive.rows)}")
+        elif self.fraction < 1:  # The last digits are a fair share of a table of any length.
+            shares = max(1, round(self.fraction * _SHARES))
+            lines.append(f"AND MOD(g.random_index, {_SHARES}) < {shares}")
         return "\n".join(lines)
 
     def recipe(self) -> dict[str, Any]:
@@ -112,10 +124,26 @@ class Query:
             "command": "fetch",
             "query": self.name,
             "url": self.url,
+            "table": self.archive.table,
             "magnitudes": list(self.magnitudes),
             "fraction": self.fraction,
             "adql": self.adql(ALL_IDS),
         }
+
+
+def _spelt_for(url: str, adql: str) -> str:
+    """ADQL reserves EXTERNAL, so DaCHS wants it quoted. ESA is known to take it bare."""
+    at_esa = urlsplit(url).hostname == urlsplit(ARCHIVES["dr3"].url).hostname
+    return adql if at_esa else adql.replace("JOIN external.", 'JOIN "external".')
+
+
+def todays_recipe(recorded: dict[str, Any]) -> dict[str, Any]:
+    """Version 0.1 did not record the table, and spelt the same join less portably."""
+    if "table" in recorded or recorded.get("query") not in ARCHIVES:
+        return recorded
+    adql = recorded.get("adql", "").replace("\nLEFT JOIN ", "\nLEFT OUTER JOIN ")
+    adql = _spelt_for(recorded.get("url", ""), adql)
+    return recorded | {"table": ARCHIVES[recorded["query"]].table, "adql": adql}
 
 
 def make_query(
@@ -124,6 +152,7 @@ def make_query(
     magnitudes: tuple[float, float] | None = None,
     fraction: float = 1.0,
     url: str | None = None,
+    table: str | None = None,
 ) -> Query:
     """A named query with its options checked. It makes no connection."""
     if name not in ARCHIVES:
@@ -140,7 +169,25 @@ def make_query(
             f"--fraction is {fraction}. Give more than 0 and at most 1, such as 0.01."
         )
     url = archive.url if url is None else _checked(url)
+    archive = archive if table is None else _with_table(archive, table)
     return Query(name, archive, url, (brightest, faintest), float(fraction))
+
+
+def _with_table(archive: Archive, table: str) -> Archive:
+    if not re.fullmatch(r"[A-Za-z]\w*\.[A-Za-z]\w*", table, re.ASCII):
+        raise RvdaskError(
+            f"--table {table!r} is not a table's name. Give SCHEMA.TABLE in letters, digits and "
+            "underscores, such as gaiadr4.gaia_source."
+        )
+    if table.lower() == archive.table:  # ADQL ignores case.
+        return archive
+    if archive.join:
+        # The same id can be another star in another release, which would get a stranger's distance.
+        log.warning(
+            "The distances in %s are for the ids of %s, so %s is fetched without them.",
+            *(archive.join.split()[-1], archive.table, table),
+        )
+    return replace(archive, table=table.lower(), rows=None, join=None, distances=())
 
 
 def _checked(url: str) -> str:

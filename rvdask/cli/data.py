@@ -36,6 +36,9 @@ def mock(count: int, out: str, **options: Any) -> None:
 )
 @click.option("--fraction", default=1.0, help="A random share of the stars.  [default: 1]")
 @click.option("--url", metavar="URL", help="Another TAP service that has the same tables.")
+@click.option(
+    "--table", metavar="SCHEMA.TABLE", help="Another release's stars, fetched without distances."
+)
 @click.option("--dry-run", is_flag=True, help="Print the ADQL, and make no connection.")
 def fetch(name: str, out: str | None, dry_run: bool, **options: Any) -> None:
     """Download stars from a Gaia archive.
@@ -47,6 +50,7 @@ def fetch(name: str, out: str | None, dry_run: bool, **options: Any) -> None:
       gedr3mock  the paper's mock catalogue, from GAVO
 
     For edr3, an AIP token is read from GAIA_AIP_TOKEN, if that is set.
+    For dr3, an ESA login is read from GAIA_ESA_USER and GAIA_ESA_PASSWORD.
     """
     from rvdask.archives.queries import make_query
 

@@ -2,6 +2,7 @@
 
 import base64
 import itertools
+import operator
 import re
 import sqlite3
 import struct
@@ -10,18 +11,31 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl
 from xml.sax.saxutils import escape
 
+TOKEN = "dummy-0123456789"
 UNITS = {"ra": "deg", "pmra": "mas.yr**-1", "radial_velocity": "km.s**-1"}
 STATUS = '<INFO name="QUERY_STATUS" value="{}">{}</INFO>'
+VOTABLE = (
+    '<?xml version="1.0"?><VOTABLE version="1.4" xmlns="http://www.ivoa.net/xml/VOTable/v1.3">'
+    '<RESOURCE type="results">{}</RESOURCE>{}</VOTABLE>'
+)
+BUSY = "QUERY: Too many active jobs."
+FULL = "QUERY: Quota is exceeded."
 
 
 class TapServer(ThreadingHTTPServer):
-    """`faults` are used up in order, each by the first request that it fits."""
+    """`faults` are used up in order, each by the first request that it fits.
+
+    As `daiquiri`, it checks the query and the `job_limit` both when a job is made and when it is
+    started, refuses with HTTP 400, and has a failed job's words only at {job}/error. With a
+    `login`, it is like ESA's, and wants a session's cookie.
+    """
 
     def __init__(self, tables):
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = self.results_url = f"http://127.0.0.1:{self.server_port}/tap"
         self.lock = threading.Lock()
         self.database = sqlite3.connect(":memory:", check_same_thread=False)
+        self.database.create_function("MOD", 2, operator.mod)
         for name, table in tables.items():
             self.database.execute(f"ATTACH ':memory:' AS {name.split('.')[0]}")
             self.database.execute(f"CREATE TABLE {name} ({', '.join(table.columns)})")
@@ -33,6 +47,9 @@ class TapServer(ThreadingHTTPServer):
         self.faults, self.authorizations = [], []
         self.row_limit, self.marks_overflow, self.binary = 10**9, True, False
         self.units, self.id_type, self.token = dict(UNITS), "long", None
+        self.daiquiri, self.job_limit, self.refusals, self.error = False, None, [], "disk full"
+        self.login, self.logins, self.sessions, self.cookies = None, [], set(), []
+        self.redirects = {}
 
     def __enter__(self):
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
@@ -49,21 +66,44 @@ class TapServer(ThreadingHTTPServer):
     def execute(self, job):
         fault = self.fault("fine", "job error", "time limit", "aborted", "stuck")
         job["phase"] = {"aborted": "ABORTED", "stuck": "QUEUED"}.get(fault, "EXECUTING")
-        job["error"] = {"job error": "disk full", "time limit": "Query timed out"}.get(fault)
+        late = (
+            "canceling statement due to statement timeout" if self.daiquiri else "Query timed out"
+        )
+        job["error"] = {"job error": self.error, "time limit": late}.get(fault)
+        job["polls"] = 3 if self.job_limit else 0
         try:
             cursor = self.database.execute(job["QUERY"])
             job["names"], job["rows"] = [each[0] for each in cursor.description], cursor.fetchall()
         except sqlite3.Error as error:
             job["error"] = str(error)
 
+    def refusal(self, job, step):
+        """Why Daiquiri would not make or start this job."""
+        if fault := self.fault(f"busy at {step}", f"full at {step}"):
+            return BUSY if fault.startswith("busy") else FULL
+        active = sum(other["phase"] in ("QUEUED", "EXECUTING") for other in self.jobs.values())
+        if self.job_limit and active >= self.job_limit:
+            return BUSY
+        if self.fault(f"wrong at {step}"):
+            return "QUEUE: This queue is <not> supported."
+        try:
+            self.database.execute(f"EXPLAIN {job['QUERY']}")
+        except sqlite3.Error as error:
+            return f"QUERY: {{'messages': ['{str(error).split()[-1]} not found.']}}"
+        return None
+
     def describe(self, number):
         job, tail = self.jobs[number], ""
         phase = job["phase"]
-        if phase == "EXECUTING":
+        if phase == "EXECUTING" and job["polls"]:
+            job["polls"] -= 1
+        elif phase == "EXECUTING":
             job["phase"] = "ERROR" if job["error"] else "COMPLETED"
         elif phase == "COMPLETED":
             link = f"{self.results_url}/async/{number}/results/result"
             tail = f'<results><result id="result" xlink:href="{link}"/></results>'
+        elif phase == "ERROR" and self.daiquiri:
+            tail = f"<errorSummary>{escape(job['error'])}</errorSummary>"
         elif phase == "ERROR":
             message = f"<message>{escape(job['error'])}</message>"
             tail = f'<errorSummary type="fatal" hasDetail="false">{message}</errorSummary>'
@@ -87,13 +127,9 @@ class TapServer(ThreadingHTTPServer):
         for name in job["names"][1:]:
             unit = f' unit="{self.units[name]}"' if name in self.units else ""
             fields += f'<FIELD name="{name}" datatype="double"{unit}/>'
-        return (
-            '<?xml version="1.0"?><VOTABLE version="1.4" '
-            'xmlns="http://www.ivoa.net/xml/VOTable/v1.3"><RESOURCE type="results">'
-            f"{STATUS.format('OK', '')}<TABLE>{fields}"
-            f"<DATA>{binary2(rows) if self.binary else tabledata(rows)}</DATA>"
-            f"{in_table}</TABLE>{in_resource}</RESOURCE>{in_root}</VOTABLE>"
-        )
+        data = f"<DATA>{binary2(rows) if self.binary else tabledata(rows)}</DATA>"
+        table = f"<TABLE>{fields}{data}{in_table}</TABLE>"
+        return VOTABLE.format(STATUS.format("OK", "") + table + in_resource, in_root)
 
 
 def tabledata(rows):
@@ -123,7 +159,15 @@ class Handler(BaseHTTPRequestHandler):
     def route(self, server, form):
         given = self.headers.get("Authorization")
         server.authorizations.append(given)
-        match = re.fullmatch(r"/tap/async(?:/(\d+)(/phase|/results/result)?)?", self.path)
+        server.cookies.append(cookie := self.headers.get("Cookie"))
+        if elsewhere := server.redirects.get(self.path.rpartition("/")[2]):
+            return self.reply(307, Location=elsewhere + self.path)
+        if self.path in ("/login", "/logout"):
+            return self.account(server, form, cookie)
+        if server.login and (cookie not in server.sessions or server.fault("expired")):
+            server.sessions.discard(cookie)
+            return self.reply(401, f"unknown session: {cookie}")
+        match = re.fullmatch(r"/tap/async(?:/(\d+)(/phase|/error|/results/result)?)?", self.path)
         if server.token and given != f"Token {server.token}":
             return self.reply(401, f"unknown credentials: {given}")
         if not match:
@@ -136,6 +180,10 @@ class Handler(BaseHTTPRequestHandler):
         if self.command == "DELETE":
             del server.jobs[number]
             return self.reply(303, Location=f"{server.url}/async")
+        if leaf == "/error":
+            return self.complain(200, server.jobs[number]["error"])
+        if leaf == "/phase" and server.daiquiri and self.refuses(server.jobs[number], "start"):
+            return None
         if leaf == "/phase":
             server.execute(server.jobs[number])
             return self.reply(303, Location=f"{server.url}/async/{number}")
@@ -146,7 +194,30 @@ class Handler(BaseHTTPRequestHandler):
             return self.reply(200, text[:150], length=len(text))
         return self.reply(200, text)
 
+    def account(self, server, form, cookie):
+        if self.path == "/logout":
+            server.sessions.discard(cookie)
+            return self.reply(200)
+        server.logins.append(given := (form["USERNAME"], form["PASSWORD"]))
+        if fault := server.fault("login down", "no cookie"):
+            return self.reply(503 if fault == "login down" else 200, f"sorry, {given}")
+        if given != server.login:
+            return self.reply(401, f"bad credentials: {given}")
+        server.sessions.add(cookie := f"JSESSIONID=dummy-session-{len(server.logins)}")
+        return self.reply(200, **{"Set-Cookie": f"{cookie}; Path=/; HttpOnly"})
+
+    def refuses(self, job, step):
+        if words := self.server.refusal(job, step):
+            self.server.refusals.append(words)
+            self.complain(400, words)
+        return words
+
+    def complain(self, status, words):
+        self.reply(status, VOTABLE.format(STATUS.format("ERROR", escape(words)), ""))
+
     def submit(self, server, form):
+        if server.daiquiri and self.refuses(form, "submission"):
+            return None
         if fault := server.fault("dropped submission", 429, 503):
             return None if fault == "dropped submission" else self.reply(fault, "busy")
         number = str(next(server.numbers))
@@ -171,8 +242,8 @@ class Handler(BaseHTTPRequestHandler):
 
     def reply(self, status, text="", length=None, **headers):
         self.send_response(status)
-        kind = "text/xml" if status == 200 else "text/plain"
-        headers |= {"Content-Type": kind, "Content-Length": length or len(text)}
+        kind = "text/xml" if status == 200 or text.startswith("<?xml") else "text/plain"
+        headers |= {"Content-Type": kind, "Content-Length": length or len(text.encode())}
         for name, value in headers.items():
             self.send_header(name, str(value))
         self.end_headers()

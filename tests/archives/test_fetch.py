@@ -1,5 +1,4 @@
-import logging
-import re
+import json
 
 import numpy as np
 import pandas as pd
@@ -9,83 +8,16 @@ import pytest
 from astropy import units as u
 from click.testing import CliRunner
 
-from rvdask.archives import download, jobs, queries
+from rvdask.archives import queries
 from rvdask.catalogue.prepare import prepare
 from rvdask.catalogue.sources import resolve_inputs
 from rvdask.cli import main
 from rvdask.errors import RvdaskError
-from rvdask.mock import mock_stars
 from rvdask.presets import load_settings
 from rvdask.runs.folder import RunFolder
-from rvdask.runs.storage import as_path
-from tests.archives.tap_server import TapServer
+from tests.archives.catalogues import LAST_ID, ids
 
-LAST_ID = 12 * 2**59 - 1
-TOKEN = "dummy-0123456789"
-
-
-@pytest.fixture(scope="module")
-def stars():
-    stars = mock_stars(120, seed=3).astype({"phot_g_mean_mag": float, "radial_velocity": float})
-    # The first and last possible ids, and those on each side of a first and of a second cut.
-    edges = [0, 3 * 2**59 - 1, 3 * 2**59, 6 * 2**59 - 1, 6 * 2**59, LAST_ID]
-    stars.loc[:5, "source_id"], stars.loc[:5, "phot_g_mean_mag"] = edges, 10.0
-    stars["random_index"] = np.random.default_rng(0).integers(1, 1_500_000_000, len(stars))
-    return stars.assign(ruwe=1.0).sort_values("source_id", ignore_index=True)
-
-
-@pytest.fixture(scope="module")
-def tables(stars):
-    """The archives' tables, unsorted. Every tenth star has no distance."""
-    gaia = stars.drop(columns=["dist16", "dist50", "dist84", "teff_val"])[::-1]
-    near = stars[stars.index % 10 != 9]
-    bailer_jones = {
-        f"r_{level}_{kind}": 1000 * near[name]
-        for level, name in (("lo", "dist16"), ("med", "dist50"), ("hi", "dist84"))
-        for kind in ("geo", "photogeo")
-    }
-    return {
-        "gaiadr3.gaia_source": gaia,
-        "gaiaedr3.gaia_source": gaia.rename(columns=lambda name: re.sub("^rad", "dr2_rad", name)),
-        "gaiaedr3_contrib.starhorse": near[["source_id", "dist16", "dist50", "dist84"]],
-        "external.gaiaedr3_distance": near[["source_id"]].assign(**bailer_jones),
-        "gedr3mock.main": stars.assign(radial_velocity=stars.true_radial_velocity),
-    }
-
-
-@pytest.fixture
-def server(tables, monkeypatch):
-    monkeypatch.setenv("no_proxy", "*")
-    monkeypatch.setenv("GAIA_AIP_TOKEN", TOKEN)
-    monkeypatch.setattr(queries, "WHOLE_SKY_RANGES", 1)
-    monkeypatch.setattr(jobs, "FIRST_RETRY_SECONDS", 0.001)
-    monkeypatch.setattr(jobs, "FIRST_POLL_SECONDS", 0.001)
-    with TapServer(tables) as server:
-        yield server
-
-
-@pytest.fixture
-def fetch(server, tmp_path):
-    def fetch(name="dr3", url=server.url, **options):
-        count = download.download(queries.make_query(name, url=url, **options), as_path(tmp_path))
-        fetched = pd.read_parquet(tmp_path)
-        assert count == len(fetched)
-        return fetched
-
-    return fetch
-
-
-@pytest.fixture
-def bright(stars):
-    return stars[(stars.phot_g_mean_mag > 6) & (stars.phot_g_mean_mag < 14.5)]
-
-
-def command(server, *arguments):
-    return CliRunner().invoke(main, ["fetch", "--url", server.url, *map(str, arguments)])
-
-
-def ids(stars):
-    return stars.source_id.tolist()
+DR4 = "gaiadr4.gaia_source"
 
 
 @pytest.mark.parametrize("binary", [False, True])
@@ -123,8 +55,8 @@ def test_units_are_the_stated_ones_or_else_the_usual(server, fetch, tmp_path):
     assert schema.field("source_id").type == pa.int64()
 
 
-def test_the_command_selects_by_magnitude_and_fraction(server, stars, tmp_path):
-    result = command(server, "dr3", "--out", tmp_path, "--magnitudes", 11, 15, "--fraction", 0.5)
+def test_the_command_selects_by_magnitude_and_fraction(command, stars, tmp_path):
+    result = command("dr3", "--out", tmp_path, "--magnitudes", 11, 15, "--fraction", 0.5)
     expected = stars[stars.phot_g_mean_mag.between(11, 15) & (stars.random_index < 905_854_886)]
     assert result.exit_code == 0, result.output
     assert f"{len(expected)} stars" in result.stdout
@@ -136,66 +68,6 @@ def test_jobs_run_a_few_at_a_time_and_are_deleted(server, fetch, bright, monkeyp
     assert ids(fetch()) == ids(bright)
     assert (len(server.submitted), server.jobs) == (7, {})
     assert server.most_jobs <= 3
-
-
-@pytest.mark.parametrize("marked", [True, False])
-def test_a_range_that_overflows_is_split(server, fetch, bright, monkeypatch, marked):
-    if marked:
-        server.row_limit = 25
-    else:
-        server.marks_overflow = False
-        monkeypatch.setattr(jobs, "MAX_ROWS", 25)
-    assert ids(fetch()) == ids(bright)
-    assert len(server.submitted) >= 7
-
-
-@pytest.mark.parametrize("fault", ["time limit", "aborted"])
-def test_a_job_that_runs_out_of_time_is_split(server, fetch, bright, tmp_path, fault):
-    server.faults = [fault]
-    assert ids(fetch()) == ids(bright)
-    assert len(list(tmp_path.glob("part-*"))) == 2
-
-
-def test_splitting_ends_when_it_does_not_help(server, fetch):
-    server.faults = ["aborted"] * 100
-    with pytest.raises(RvdaskError, match="even very small jobs"):
-        fetch()
-    server.faults, server.row_limit = [], 0
-    with pytest.raises(RvdaskError, match="even the result for one source_id"):
-        fetch()
-
-
-@pytest.mark.parametrize(
-    ("fault", "submissions"),
-    [
-        *((fault, 1) for fault in (429, 503, "dropped submission", "dropped poll")),
-        ("dropped result", 1),
-        *((fault, 2) for fault in ("late error", "error in table", "error at root")),
-        *((fault, 2) for fault in ("job error", "cut result", "web page", "forgotten")),
-    ],
-)
-def test_a_fault_loses_no_star_and_no_sound_job(server, fetch, bright, fault, submissions):
-    server.faults = [fault]
-    assert ids(fetch()) == ids(bright)
-    assert (server.faults, len(server.submitted), server.jobs) == ([], submissions, {})
-
-
-def test_retries_wait_longer_each_time_and_then_give_up(server, fetch, monkeypatch):
-    pauses = []
-    monkeypatch.setattr(jobs, "FIRST_RETRY_SECONDS", 5)
-    monkeypatch.setattr(jobs.Jobs, "_wait", lambda self, seconds: pauses.append(seconds))
-    server.faults = [503] * 100
-    with pytest.raises(RvdaskError, match=r"failed 6 times.*busy.*repeat the command"):
-        fetch()
-    assert pauses == [0, 5, 10, 20, 40, 80]
-
-
-def test_a_failure_ends_the_jobs_that_are_still_waiting(server, fetch, monkeypatch):
-    monkeypatch.setattr(queries, "WHOLE_SKY_RANGES", 2)
-    server.faults = ["stuck", *["job error"] * 6]
-    with pytest.raises(RvdaskError, match="disk full"):
-        fetch()
-    assert server.jobs == {}
 
 
 def test_a_broken_download_is_marked_and_resumes_where_it_stopped(server, fetch, bright, tmp_path):
@@ -212,6 +84,52 @@ def test_a_broken_download_is_marked_and_resumes_where_it_stopped(server, fetch,
     [job] = server.submitted
     assert f"BETWEEN {6 * 2**59} AND {LAST_ID}" in job["QUERY"]
     assert {path.name for path in tmp_path.glob("[!p]*")} == {"_recipe.json"}
+
+
+def test_a_download_that_version_0_1_began_resumes(server, fetch, bright, tmp_path):
+    server.faults = ["time limit", "fine", *["job error"] * 6]
+    with pytest.raises(RvdaskError, match="disk full"):
+        fetch()
+    # As that version wrote it.
+    recipe = {"command": "fetch", "query": "dr3", "url": server.url, "magnitudes": [6.0, 14.5]}
+    adql = json.loads((tmp_path / "_recipe.json").read_text())["adql"].splitlines()
+    adql[2] = "LEFT JOIN external.gaiaedr3_distance AS d ON d.source_id = g.source_id"
+    recipe |= {"fraction": 1.0, "adql": "\n".join(adql)}
+    (tmp_path / "_recipe.json").write_text(json.dumps(recipe))
+
+    with pytest.raises(RvdaskError, match=f"table = gaiadr3.gaia_source, not {DR4}"):
+        fetch(table=DR4)
+    server.submitted.clear()
+    assert ids(fetch()) == ids(bright)
+    assert len(server.submitted) == 1
+
+
+def test_the_join_is_spelt_as_each_service_can_parse_it(command):
+    at_esa = CliRunner().invoke(main, ["fetch", "dr3", "--dry-run"]).stdout
+    assert "\nLEFT OUTER JOIN external.gaiaedr3_distance AS d" in at_esa
+    assert '\nLEFT OUTER JOIN "external".gaiaedr3_distance' in command("dr3", "--dry-run").stdout
+
+
+def test_another_releases_stars_get_no_distances_by_the_old_ids(command, bright, tmp_path):
+    result = command("dr3", "--table", DR4, "--out", tmp_path)
+    assert "is fetched without them" in result.stderr
+    fetched = pd.read_parquet(tmp_path)
+    np.testing.assert_array_equal(fetched.parallax, 2 * bright.parallax)
+    assert "r_med_geo" not in fetched
+    mixed = command("dr3", "--out", tmp_path)
+    assert (mixed.exit_code, f"begun with table = {DR4}" in mixed.stderr) == (2, True)
+
+
+def test_naming_the_usual_table_changes_nothing(command):
+    named = command("dr3", "--dry-run", "--fraction", 0.5, "--table", "GaiaDR3.gaia_source")
+    assert named.output == command("dr3", "--dry-run", "--fraction", 0.5).output
+
+
+def test_a_fraction_of_another_table_does_not_depend_on_its_length(fetch, bright):
+    # This table's random_index starts above half of DR3's length.
+    expected = bright[bright.random_index % 10**6 < 500_000]
+    assert 0.4 < len(expected) / len(bright) < 0.6
+    assert ids(fetch(table=DR4, fraction=0.5)) == ids(expected)
 
 
 def test_empty_ranges_are_remembered_but_hold_no_table(server, fetch, tmp_path, monkeypatch):
@@ -239,38 +157,8 @@ def test_a_wrong_address_is_refused_at_once_and_can_be_corrected(server, fetch, 
     assert ids(fetch()) == ids(bright)
 
 
-def test_the_token_is_sent_but_never_shown_or_stored(server, tmp_path, caplog):
-    caplog.set_level(logging.DEBUG)
-    server.token = "another"
-    refused = command(server, "edr3", "--out", tmp_path)
-    assert (refused.exit_code, "GAIA_AIP_TOKEN" in refused.stderr) == (2, True)
-    server.token = TOKEN
-    accepted = command(server, "edr3", "--out", tmp_path)
-    assert accepted.exit_code == 0
-    assert TOKEN not in refused.output + accepted.output + caplog.text
-    assert not any(TOKEN.encode() in path.read_bytes() for path in tmp_path.iterdir())
-
-
-def test_the_token_does_not_follow_a_result_to_another_server(server, fetch):
-    with TapServer({}) as store:
-        store.jobs, server.results_url = server.jobs, store.url
-        fetch("edr3")
-    assert (set(server.authorizations), store.authorizations) == ({f"Token {TOKEN}"}, [None])
-
-
-def test_the_token_does_not_go_to_the_other_archives(server, fetch):
-    fetch("dr3")
-    assert set(server.authorizations) == {None}
-
-
-def test_a_garbled_token_is_refused_without_being_shown(server, tmp_path, monkeypatch):
-    monkeypatch.setenv("GAIA_AIP_TOKEN", f"{TOKEN}\nmore")
-    result = command(server, "edr3", "--out", tmp_path)
-    assert (result.exit_code, TOKEN in result.output, server.authorizations) == (2, False, [])
-
-
-def test_a_dry_run_prints_adql_and_touches_nothing(server, bright, tmp_path):
-    result = command(server, "dr3", "--dry-run", "--out", tmp_path / "new")
+def test_a_dry_run_prints_adql_and_touches_nothing(server, command, bright, tmp_path):
+    result = command("dr3", "--dry-run", "--out", tmp_path / "new")
     assert len(server.database.execute(result.stdout).fetchall()) == len(bright)
     assert (server.authorizations, list(tmp_path.iterdir())) == ([], [])
 
@@ -284,14 +172,19 @@ def test_a_dry_run_prints_adql_and_touches_nothing(server, bright, tmp_path):
         ("--fraction", 0),
         ("--fraction", 10),
         ("--fraction", "nan"),
+        ("--table", ""),
+        ("--table", "gaia_source"),
+        ("--table", "gaiadr4.gaia_source AS g --"),
+        ("--table", "gaiadr4.gaia_source\n"),
+        ("--table", "gaiadr4.étoiles"),
         ("--url", "127.0.0.1/tap"),
         ("--url", "http://user:secret@127.0.0.1/tap"),
     ],
 )
-def test_bad_options_are_refused_by_name(server, arguments):
-    result = command(server, "dr3", "--dry-run", *arguments)
+def test_bad_options_are_refused_by_name(command, arguments):
+    result = command("dr3", "--dry-run", *arguments)
     assert result.exit_code == 2
-    assert arguments[0] in result.stderr
+    assert arguments[0] in result.stderr and "No such option" not in result.stderr
     assert "secret" not in result.output
 
 

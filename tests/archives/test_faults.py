@@ -1,0 +1,91 @@
+import pytest
+
+from rvdask.archives import jobs, queries
+from rvdask.errors import RvdaskError
+from tests.archives.catalogues import ids
+
+
+@pytest.mark.parametrize("marked", [True, False])
+def test_a_range_that_overflows_is_split(server, fetch, bright, monkeypatch, marked):
+    if marked:
+        server.row_limit = 25
+    else:
+        server.marks_overflow = False
+        monkeypatch.setattr(jobs, "MAX_ROWS", 25)
+    assert ids(fetch()) == ids(bright)
+    assert len(server.submitted) >= 7
+
+
+@pytest.mark.parametrize("fault", ["time limit", "aborted"])
+def test_a_job_that_runs_out_of_time_is_split(server, fetch, bright, tmp_path, fault):
+    server.faults = [fault]
+    assert ids(fetch()) == ids(bright)
+    assert len(list(tmp_path.glob("part-*"))) == 2
+
+
+def test_splitting_ends_when_it_does_not_help(server, fetch):
+    server.faults = ["aborted"] * 100
+    with pytest.raises(RvdaskError, match="even very small jobs"):
+        fetch()
+    server.faults, server.row_limit = [], 0
+    with pytest.raises(RvdaskError, match="even the result for one source_id"):
+        fetch()
+
+
+@pytest.mark.parametrize(
+    ("fault", "submissions"),
+    [
+        *((fault, 1) for fault in (429, 503, "dropped submission", "dropped poll")),
+        ("dropped result", 1),
+        *((fault, 2) for fault in ("late error", "error in table", "error at root")),
+        *((fault, 2) for fault in ("job error", "cut result", "web page", "forgotten")),
+    ],
+)
+def test_a_fault_loses_no_star_and_no_sound_job(server, fetch, bright, fault, submissions):
+    server.faults = [fault]
+    assert ids(fetch()) == ids(bright)
+    assert (server.faults, len(server.submitted), server.jobs) == ([], submissions, {})
+
+
+def test_retries_wait_longer_each_time_and_then_give_up(server, fetch, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(jobs, "FIRST_RETRY_SECONDS", 5)
+    monkeypatch.setattr(jobs.Jobs, "_wait", lambda self, seconds: pauses.append(seconds))
+    server.faults = [503] * 100
+    with pytest.raises(RvdaskError, match=r"failed 6 times.*busy.*repeat the command"):
+        fetch()
+    assert pauses == [0, 5, 10, 20, 40, 80]
+
+
+def test_a_failure_ends_the_jobs_that_are_still_waiting(server, fetch, monkeypatch):
+    monkeypatch.setattr(queries, "WHOLE_SKY_RANGES", 2)
+    server.faults = ["stuck", *["job error"] * 6]
+    with pytest.raises(RvdaskError, match="disk full"):
+        fetch()
+    assert server.jobs == {}
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "Field query: Could not parse your query: Expected end of text, found 'L'",
+        "Field query: Could not locate table 'gaiadr3.gaia_source'",
+        f"Cannot parse query '{'SELECT timeout, ' * 99}' for job '1': 1 unresolved identifiers: x",
+        "column g.ruwe does not exist",
+    ],
+    ids=["DaCHS's grammar", "DaCHS's tables", "ESA", "PostgreSQL"],
+)
+def test_a_query_at_fault_is_not_tried_again(server, fetch, words):
+    server.faults, server.error = ["job error"] * 6, words
+    with pytest.raises(RvdaskError, match="did not accept the query") as raised:
+        fetch()
+    assert words[-60:] in str(raised.value) and "later" not in str(raised.value)
+    assert (len(server.submitted), server.jobs) == (1, {})
+
+
+def test_a_query_at_fault_is_not_sent_for_the_other_ranges(server, fetch, monkeypatch):
+    monkeypatch.setattr(queries, "WHOLE_SKY_RANGES", 50)
+    server.database.execute("DROP TABLE gaiadr3.gaia_source")
+    with pytest.raises(RvdaskError, match=r"did not accept the query.*no such table"):
+        fetch()
+    assert len(server.submitted) <= 3 and server.jobs == {}
