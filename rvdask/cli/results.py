@@ -143,6 +143,8 @@ def validate(
     for name, count in metrics["counts"].items():
         if count or name == "trained_on":
             click.echo(f"{count:13,}  {name.replace('_', ' ')}: {blind.MEANINGS[name]}")
+    if chosen := metrics["linked_by_distance"]:
+        click.echo(f"{chosen:,} stars were linked to the clearly nearest of several neighbours.")
     click.echo(f"{score_line(metrics, metrics['naive'])}\n{metrics['verdict']}")
 
 

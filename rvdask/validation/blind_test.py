@@ -36,7 +36,7 @@ MEANINGS = {
     "impossible": f"a velocity or error over {MAX_SPEED_KM_S:,} km/s, or a negative error",
     "repeated": "further measurements of a star, whose most precise one is used",
     "unlinked": "not in the link table",
-    "ambiguous": "linked to several of the run's ids, or to the same one as another star",
+    "ambiguous": "one of several neighbours in either release, and not clearly the nearest",
     "not_in_run": "not in the run's catalogue",
     "trained_on": "in the training share, so not a blind test",
     "not_predicted": "in the catalogue with a velocity, and given no posterior",
@@ -67,9 +67,10 @@ def validate(
     """The content of validation.json, and the scored stars."""
     catalogue, shards = Catalogue.open(run.catalogue), Shards.open(run.path)
     measured, counts, notices = read_measurements(client, sources, columns)
+    by_distance = 0
     if link:
-        measured, lost = link_ids(client, measured, link, link_names)
-        counts |= lost
+        measured, lost, by_distance, said = link_ids(client, measured, link, link_names)
+        counts, notices = counts | lost, notices + said
     naive, naive_from = naive_guess(client, catalogue) or _own_guess(client, measured)
 
     matcher = _Matcher(catalogue, shards, naive, run.settings.seed)
@@ -101,7 +102,9 @@ def validate(
         "naive_from": naive_from,
     }
     metrics |= {"counts": counts, "measured": _names(sources), "link": _names(link)}
-    metrics |= {"notices": [without_folders(text, [s.name for s in sources]) for text in notices]}
+    files = [source.name for source in (*sources, *link)]
+    metrics |= {"linked_by_distance": by_distance}
+    metrics |= {"notices": [without_folders(text, files) for text in notices]}
     metrics |= card.breakdown()
     return metrics, card
 

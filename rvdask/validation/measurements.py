@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from distributed import Client
 
-from rvdask.catalogue import account
+from rvdask.catalogue import account, kept
 from rvdask.catalogue.pieces import Piece
 from rvdask.catalogue.planning import plan_pieces, plan_sources
 from rvdask.catalogue.screening import check_velocity_unit
@@ -30,6 +30,11 @@ MAX_SPEED_KM_S = 5000
 _USABLE, _BLANK, _WILD = range(3)
 _MEASURED = {"source_id": "int64", "radial_velocity": "float32", "radial_velocity_error": "float32"}
 _LINKS = {"source_id": "int64", "dr3_source_id": "int64"}
+_DISTANCE = "angular_distance"
+_FROM_RUN = {"clear": "run_clear", "rivalled": "run_rivalled"}
+# A neighbour is clearly the nearest if the next is this many times as far. A ratio needs no unit,
+# which a CSV file does not state: it is mas in one of Gaia's link tables, and arcsec in another.
+CLEARLY = 3
 
 
 def read_measurements(
@@ -66,24 +71,52 @@ def read_measurements(
 
 def link_ids(
     client: Client, measured: dd.DataFrame, sources: Sequence[Source], names: Sequence[str] | None
-) -> tuple[dd.DataFrame, dict[str, int]]:
-    """The same under the run's ids. `names` are the link's columns: theirs, then the run's."""
+) -> tuple[dd.DataFrame, dict[str, int], int, list[str]]:
+    """The same under the run's ids, the stars lost, how many were chosen by distance, and notices.
+
+    `names` are the link's columns: theirs, then the run's.
+    """
+    pieces = _link_pieces(client, sources, names)
+    links = _dataframe(_each(_neighbours, pieces), _LINKS | {_DISTANCE: "float64"})
+    # Before the join: a nearer star claims the run's id even if it has no measurement.
+    links = _together(links, "dr3_source_id").map_partitions(_ranked, "dr3_source_id")
+    joined = measured.merge(links, on="source_id", shuffle_method="tasks", broadcast=False)
+    best, linked = _held(client, _together(joined, "source_id").map_partitions(_best_links))
+    renamed, stars = _held(client, best.map_partitions(_under_run_ids))
+    by_distance = _length(client, best[best["clear"] & best["rivalled"]])
+    lost, notices = (
+        {"unlinked": _length(client, measured) - linked, "ambiguous": linked - stars},
+        [],
+    )
+    bare = list(dict.fromkeys(piece.name for piece in pieces if _DISTANCE not in piece.columns))
+    if bare and lost["ambiguous"]:
+        notices.append(
+            f"{account.some(bare)}: there is no {_DISTANCE}, so stars with several links are left "
+            "out. Export the table with that column to keep those with a clearly nearest neighbour."
+        )
+        log.warning("%s", notices[0])
+    return renamed, lost, by_distance, notices
+
+
+def _link_pieces(
+    client: Client, sources: Sequence[Source], names: Sequence[str] | None
+) -> list[Piece]:
     settings = CatalogueSettings(columns=dict(zip(_LINKS, names, strict=True)) if names else {})
-    pieces = plan_pieces(client, sources, [], list(_LINKS), settings)
+    as_stated = kept.PREFIX + _DISTANCE  # Only a kept column tells the unit that its file states.
+    pieces = plan_pieces(client, sources, [], [*_LINKS, _DISTANCE, as_stated], settings)
     for piece in pieces:
-        places = {column.position for column in piece.columns.values() if column.named or not names}
-        if len(places) != 2:
+        ids = (column for role, column in piece.columns.items() if role in _LINKS)
+        if len({column.position for column in ids if column.named or not names}) != 2:
             raise RvdaskError(
                 f"{piece.name} does not have the two id columns {' and '.join(names or _LINKS)}. "
                 "Name them with --link-ids: first the measurements' id, then the run's."
             )
-    links = _dataframe(_each(_pairs, pieces), _LINKS)
-    joined = measured.merge(links, on="source_id", shuffle_method="tasks", broadcast=False)
-    joined, _ = _held(client, _together(joined, "source_id").map_partitions(_mark_forks))
-    linked = _length(client, joined[joined["first"]])
-    by_run_id = _together(joined, "dr3_source_id").map_partitions(_one_to_one)
-    renamed, stars = _held(client, by_run_id)
-    return renamed, {"unlinked": _length(client, measured) - linked, "ambiguous": linked - stars}
+    units = {p.columns[as_stated].unit: p.name for p in pieces if as_stated in p.columns}
+    if len(stated := [f"{unit} in {name}" for unit, name in units.items() if unit]) > 1:
+        raise RvdaskError(
+            f"{_DISTANCE} is in {' but '.join(stated[:2])}. Export the links in one unit."
+        )
+    return pieces
 
 
 def _with_fates(piece: Piece) -> tuple[pd.DataFrame, Counter[str]]:
@@ -105,19 +138,35 @@ def _most_precise(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.iloc[np.lexsort((luck, error))].drop_duplicates("source_id")
 
 
-def _pairs(piece: Piece) -> pd.DataFrame:
-    return piece.read().dropna().astype(_LINKS)[list(_LINKS)]
+def _neighbours(piece: Piece) -> pd.DataFrame:
+    rows = piece.read().dropna(subset=list(_LINKS))
+    distance = rows[_DISTANCE].where(rows[_DISTANCE].between(0, np.inf, inclusive="left"))
+    return rows[list(_LINKS)].astype(_LINKS).assign(**{_DISTANCE: distance})
 
 
-def _mark_forks(joined: pd.DataFrame) -> pd.DataFrame:
-    pairs = joined.drop_duplicates(list(_LINKS)).reset_index(drop=True)
-    ids = pairs["source_id"]
-    return pairs.assign(first=~ids.duplicated(), forked=ids.duplicated(keep=False))
+def _ranked(links: pd.DataFrame, star: str) -> pd.DataFrame:
+    """Each pair once, in order of `star` and distance, with two marks.
+
+    `rivalled`: the star has other links. `clear`: it has none, or this is clearly its nearest.
+    """
+    order = np.lexsort((links[_DISTANCE].to_numpy(), links[star].to_numpy()))
+    links = links.iloc[order].drop_duplicates(list(_LINKS)).reset_index(drop=True)
+    ids, distance = links[star], links[_DISTANCE]
+    rivalled, next_distance = ids.duplicated(keep=False), distance.shift(-1)
+    nearest = ~ids.duplicated() & (next_distance >= CLEARLY * distance) & (next_distance > 0)
+    nearest &= ~ids.isin(ids[distance.isna()])  # A rival at an unknown distance may be nearer.
+    return links.assign(rivalled=rivalled, clear=~rivalled | nearest)
 
 
-def _one_to_one(pairs: pd.DataFrame) -> pd.DataFrame:
-    pairs = pairs.reset_index(drop=True)
-    sure = pairs[~pairs["forked"] & ~pairs["dr3_source_id"].duplicated(keep=False)]
+def _best_links(joined: pd.DataFrame) -> pd.DataFrame:
+    """A row for each measured star, which is `clear` if it is so from both sides."""
+    links = _ranked(joined.rename(columns=_FROM_RUN), "source_id").drop_duplicates("source_id")
+    clear, rivalled = links["clear"] & links["run_clear"], links["rivalled"] | links["run_rivalled"]
+    return links[[*_MEASURED, "dr3_source_id"]].assign(clear=clear, rivalled=rivalled)
+
+
+def _under_run_ids(links: pd.DataFrame) -> pd.DataFrame:
+    sure = links[links["clear"]]
     return sure.assign(source_id=sure["dr3_source_id"])[list(_MEASURED)]
 
 

@@ -117,6 +117,25 @@ def test_a_link_table_translates_ids_and_ambiguous_links_are_left_out(run, tmp_p
 
 
 @pytest.mark.usefixtures("no_figures")
+def test_stars_with_several_neighbours_are_scored_against_the_nearest(run, tmp_path):
+    rows = run.blind.head(300).reset_index(drop=True)
+    old, new = rows["source_id"].to_numpy(), 2**62 + 1 + np.arange(300)
+    rows.assign(source_id=new).to_csv(tmp_path / "dr4.csv", index=False)
+    own = pd.DataFrame({"source_id": new, "dr3_source_id": old, "angular_distance": 2.0})
+    others = own.assign(dr3_source_id=np.roll(old, 1), angular_distance=[3.0] + [900.0] * 299)
+    pd.concat([others, own]).to_csv(tmp_path / "link.csv", index=False)
+    result = run.validate(tmp_path / "dr4.csv", "--out", tmp_path, "--link", tmp_path / "link.csv")
+    said = "298 stars were linked to the clearly nearest"
+    assert said in result.stdout, result.output
+    assert said in (tmp_path / "validation.html").read_text()
+    metrics = json.loads((tmp_path / "validation.json").read_text())
+    assert (metrics["counts"]["scored"], metrics["counts"]["ambiguous"]) == (298, 2)
+    assert sum(metrics["counts"].values()) == 2 * metrics["counts"]["rows"]
+    assert metrics["true_mean"] == pytest.approx(rows["radial_velocity"][1:-1].mean(), abs=1e-4)
+    assert metrics["crps"] < 18
+
+
+@pytest.mark.usefixtures("no_figures")
 def test_a_run_with_no_velocities_takes_its_naive_guess_from_the_measurements(client, tmp_path):
     stars = mock_stars(300).drop(columns="true_radial_velocity").assign(radial_velocity=np.nan)
     rows = pd.read_parquet(run_stages(["prepare"], tmp_path, [], stars, client=client).catalogue)
