@@ -42,7 +42,8 @@ def main(scratch: Path, stars: int, keep_report: Path | None) -> None:
         return ""
 
     def watch(process: psutil.Process, memory: int) -> None:
-        if "spawn_main" in " ".join(process.cmdline()):
+        parent = process.parent()
+        if parent and "multiprocessing.forkserver" in " ".join(parent.cmdline()):
             workers.add(process.pid)
         now = stage()
         peaks[now] = max(peaks[now], memory)

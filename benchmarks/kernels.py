@@ -49,7 +49,7 @@ def sampling(*, int16: bool) -> Work:
     """A tenth of the draws of a block of stars."""
     network, inputs = BayesianNetwork(PAPER_SIZES), torch.randn(SAMPLES // 10, GROUPS * 240, 5)
     fused = FusedDraws([network], np.random.default_rng(0), int16=int16)
-    return inputs.shape[1] / 10, lambda: fused(0, inputs, 240)
+    return inputs.shape[1] / 10, lambda: fused(0, inputs, 192)
 
 
 def training(precision: str) -> Work:

@@ -14,8 +14,10 @@ from pathlib import Path
 
 import pandas as pd
 
+import rvdask
 from benchmarks.measure import Command, as_on_a_worker, command, in_turns, print_table, release
 from recipes.real_stars import SHARED
+from rvdask.mock import mock_stars
 
 FAINT = (SHARED / "gaia" / "dr3_faint_5d.parquet").resolve()
 
@@ -24,6 +26,7 @@ class Bench:
     def __init__(self, scratch: Path, scale: float) -> None:
         self.scratch, self.scale, self.release = scratch, scale, release(scratch)
         self._runs = (scratch / f"run-{number}" for number in count())
+        rvdask.predict(mock_stars(2000))  # Numba compiles once on a machine, which is not timed.
 
     def predict(self, stars: Path, weights: object, source: Path | None = None) -> Command:
         run = next(self._runs)

@@ -1,5 +1,6 @@
 """The `rvdask` command. Its modules import the rest of the package only when a command runs."""
 
+import atexit
 import gc
 
 import click
@@ -14,6 +15,7 @@ from rvdask.cli.terminal import Commands
 def main() -> None:
     """Posteriors for Gaia's missing line-of-sight velocities. Start with `rvdask demo`."""
     gc.set_threshold(50_000)  # By default, a third of the time of importing goes into collecting.
+    atexit.register(gc.freeze)  # And a second goes into it at the end.
 
 
 for module in (stages, results, export, data):

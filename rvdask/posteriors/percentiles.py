@@ -49,14 +49,16 @@ COLUMNS: Meanings = {
 }
 FROM_INPUT = "From the input"
 STEP_KM_S = 1 / 16
+_CACHED_VALUES = 2**17
 
 
 def summarise(samples: NDArray[np.float32]) -> pd.DataFrame:
     """The percentiles, by NumPy's linear rule, with the mean and the width."""
     places = np.array(PERCENTILES) / 100 * (samples.shape[1] - 1)
     below = places.astype(int)
-    ordered = np.sort(samples, axis=1)
-    values = ordered[:, below] + (places - below) * (ordered[:, below + 1] - ordered[:, below])
+    blocks = np.array_split(samples, samples.size // _CACHED_VALUES + 1)
+    ends = np.concatenate([np.sort(block)[:, [below, below + 1]] for block in blocks])
+    values = ends[:, 0] + (places - below) * (ends[:, 1] - ends[:, 0])
     table = pd.DataFrame(values, columns=[f"q{level:02}" for level in PERCENTILES])
     table["mean"] = samples.mean(axis=1, dtype=np.float64)
     table["width"] = (table["q84"] - table["q16"]) / 2

@@ -23,6 +23,7 @@ from rvdask.models.compiled.layers import (
     fill,
     flattened,
     padded,
+    room_for,
     rounded,
     sums,
 )
@@ -49,6 +50,7 @@ class FusedDraws:
     ) -> None:
         self._sizes, self._rng, self._int16 = padded(networks[0].sizes), rng, int16
         self._members = [self._parameters(network) for network in networks]
+        self._room = room_for(self._sizes)
         # A weight set is a window on these. Two may overlap, but on unrelated weights.
         self._generator = torch_generator(rng, torch.device("cpu"))
         pool = torch.randn(_POOL + len(self._members[0][0]), generator=self._generator)
@@ -61,22 +63,9 @@ class FusedDraws:
             [torch.randperm(stars, generator=self._generator) for _ in range(copies)]
         ).numpy()
         windows = self._rng.integers(_POOL, size=(copies, -(-stars // group)))
-        out, columns = (
-            np.empty((copies, stars), np.float32),
-            inputs.mT.contiguous().numpy(),
-        )
-        _draw(
-            columns,
-            order,
-            group,
-            windows,
-            self._pool,
-            *self._members[member],
-            self._sizes,
-            int(self._sizes.max()) * LANES,
-            self._int16,
-            out,
-        )
+        out, columns = np.empty((copies, stars), np.float32), inputs.mT.contiguous().numpy()
+        network = (*self._members[member], self._sizes)
+        _draw(columns, order, group, windows, self._pool, network, self._room, self._int16, out)
         return torch.from_numpy(out)
 
     def _parameters(self, network: BayesianNetwork) -> tuple[Floats, Floats, Floats]:
@@ -106,48 +95,36 @@ def _draw(
     group: int,
     windows: Integers,
     pool: Floats,
-    mean: Floats,
-    width: Floats,
-    steps: Floats,
-    sizes: Integers,
-    room: int,
+    network: tuple[Floats, Floats, Floats, Integers],
+    room: Floats,
     int16: bool,
     out: Floats,
 ) -> None:
     """`inputs` is (copies, inputs, stars). `order` deals the stars, and `windows` picks weights."""
+    mean, width, steps, sizes = network
     drawn, weight_pairs = np.empty(len(mean), np.float32), np.empty(len(mean) // 2, np.int32)
-    x, pairs = np.empty((2, TILES, room), np.float32), np.empty(room, np.int32)
+    # Floats go to and fro between two sets of tiles. Integers stay in one, and need less cache.
+    pairs, sets = room[1, 0].view(np.int32), 1 if int16 else 2
     for copy in range(len(order)):
         for number in range(windows.shape[1]):
             _draw_weights(mean, width, pool[windows[copy, number] :], drawn, weight_pairs)
             end = min((number + 1) * group, order.shape[1])
             for first in range(number * group, end, TILES * LANES):
                 stars = order[copy, first : min(first + TILES * LANES, end)]
-                tiles, at = -(-len(stars) // LANES), 0
-                fill(x[0], inputs[copy], stars, sizes[0])
+                x, at = room[0], 0
+                fill(x, inputs[copy], stars, sizes[0])
                 for layer in range(1, len(sizes)):
-                    before, units = sizes[layer - 1], sizes[layer]
+                    y, before, units = room[layer % sets], sizes[layer - 1], sizes[layer]
                     floor = 0 if layer < len(sizes) - 1 else -np.inf
-                    for tile in range(tiles):
-                        source, target = x[1 - layer % 2, tile], x[layer % 2, tile]
+                    for tile in range(-(-len(stars) // LANES)):
                         if int16:
-                            _in_integers(
-                                source,
-                                pairs,
-                                weight_pairs,
-                                drawn,
-                                steps,
-                                at,
-                                before,
-                                units,
-                                floor,
-                                target,
-                            )
+                            weights = (weight_pairs, drawn, steps)
+                            _in_integers(x[tile], pairs, weights, at, before, units, floor)
                         else:
-                            dense(source, drawn, at, before, units, floor, target)
-                    at += (before + 1) * units
+                            dense(x[tile], drawn, at, before, units, floor, y[tile])
+                    x, at = y, at + (before + 1) * units
                 for row in range(len(stars)):
-                    out[copy, stars[row]] = x[1 - len(sizes) % 2, row // LANES, row % LANES]
+                    out[copy, stars[row]] = x[row // LANES, row % LANES]
 
 
 @inlined
@@ -166,20 +143,18 @@ def _draw_weights(
 def _in_integers(
     x: Floats,
     pairs: Integers,
-    weight_pairs: Integers,
-    drawn: Floats,
-    steps: Floats,
+    weights: tuple[Integers, Floats, Floats],
     at: int,
     inputs: int,
     units: int,
     floor: float,
-    out: Floats,
 ) -> None:
-    """As `dense`."""
+    """As `dense`, but in place."""
+    weight_pairs, drawn, steps = weights
     scale, biases = as_pairs(x, inputs, pairs), at + inputs * units
     for unit in range(0, units, UNITS):
         found = sums(pairs, inputs // 2, weight_pairs[(at + unit * inputs) // 2 :])
         for each in range(UNITS):
             bias = np.uint64(biases + unit + each)
             value = found[each] * (scale * steps[bias]) + drawn[bias]
-            store(out, (unit + each) * LANES, at_least(value, floor))
+            store(x, (unit + each) * LANES, at_least(value, floor))

@@ -18,7 +18,7 @@ from rvdask.models.encoding import Encoded
 from rvdask.models.interface import Block, Sampler, in_runs
 
 GROUPS = 32
-_MIN_GROUP, _MAX_GROUP = 16, 256
+_MIN_GROUP, _WIDEST_TILE, _MAX_GROUP = 16, 64, 256
 _MAX_VALUES = 2**26
 
 
@@ -56,9 +56,8 @@ class BnnSampler(Sampler[BayesianNetwork]):
         # No more stars share a weight set than a star has samples. So even identical stars less
         # than double the variance of a column's mean.
         group = min(self.samples, _MAX_GROUP, max(len(stars) // GROUPS, _MIN_GROUP))
-        draw = partial(
-            FusedDraws(self.members, self.rng, int16=int16), group=group - group % _MIN_GROUP
-        )
+        group -= group % (_WIDEST_TILE if group >= _WIDEST_TILE else _MIN_GROUP)  # No idle lanes.
+        draw = partial(FusedDraws(self.members, self.rng, int16=int16), group=group)
         for rows in in_runs(
             np.arange(len(stars)), min(GROUPS * _MAX_GROUP, _MAX_VALUES // self.samples)
         ):

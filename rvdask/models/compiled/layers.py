@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from rvdask.models.compiled.vectors import (
@@ -35,6 +36,11 @@ _ROUNDING = np.float32(1.5 * 2**23)
 
 def padded(sizes: Sequence[int]) -> Integers:
     return -(-np.array(sizes) // UNITS) * UNITS
+
+
+def room_for(sizes: Integers) -> Floats:
+    """Two sets of tiles, each with room for any layer. No vector straddles a line of the cache."""
+    return torch.empty(2, TILES, int(sizes.max()) * LANES).numpy()
 
 
 def flattened(layers: Sequence[tuple[Any, Any]]) -> Floats:

@@ -24,10 +24,10 @@ _FINE_NORMAL = ndtri((np.arange(_FINE) + 0.5) / _FINE).astype(np.float32)
 
 @compiled
 def through_network(
-    inputs: Floats, parameters: Floats, sizes: Integers, room: int, out: Floats
+    inputs: Floats, parameters: Floats, sizes: Integers, room: Floats, out: Floats
 ) -> None:
-    """(inputs, rows) -> `out`, (outputs, rows). A tile's widest layer needs so much `room`."""
-    x, y = np.empty((TILES, room), np.float32), np.empty((TILES, room), np.float32)
+    """(inputs, rows) -> `out`, (outputs, rows)."""
+    x, y = room[0], room[1]
     rows = np.arange(inputs.shape[1])
     for first in range(0, len(rows), TILES * LANES):
         some, at = rows[first : first + TILES * LANES], 0
@@ -59,31 +59,44 @@ def draw_samples(
     members, passes, samples = mixtures.shape[1], mixtures.shape[4], out.shape[1]
     # A vector each: of the passes' weights; and of uniforms, normals and velocities.
     mixing, chance = np.zeros(passes * LANES, np.float32), np.zeros(3 * LANES, np.float32)
+    # For each column: the levels of its three errors and of its normal; its uniform and offset.
+    places = np.empty((4, samples), np.uint16)
+    uniforms, offsets = np.empty(samples, np.float32), np.empty(samples, np.float32)
     for star in range(len(out)):
         key, terms = laws[0][star], rotation[star]
         own = mix(key ^ salt)
+        # Loops of one job each, which LLVM makes into vectors.
+        for column in range(samples):
+            bits = mix(own + column * STEP)
+            places[0, column], places[1, column], places[2, column] = levels(key, column)
+            places[3, column] = bits & (_FINE - 1)
+            uniforms[column] = np.float32((bits >> 16) & (2**24 - 1)) * np.float32(2**-24)
+        for column in range(samples):
+            offsets[column] = distance_at(laws, star, NORMAL[places[0, column]])
+        level, sweep, c0, c1, c2 = terms[0], terms[1], terms[2], terms[3], terms[4]
+        for column in range(samples):
+            distance = offsets[column]
+            offsets[column] = level + sweep / np.sqrt(c0 + distance * (c1 + distance * c2))
         for member in range(members):
             # The members take the columns in turn, and each star begins with another.
             for start in range(((own >> 8) + member) % members, samples, members * LANES):
                 count = min(LANES, -(-(samples - start) // members))
                 for lane in range(count):
-                    column = start + lane * members
-                    (a, b, c), bits = levels(key, column), mix(own + column * STEP)
+                    at = np.uint64(start + lane * members)
+                    a, b, c = places[0, at], places[1, at], places[2, at]
                     for each in range(passes):
                         mixing[each * LANES + lane] = (
                             weights[0, a, each] + weights[1, b, each] + weights[2, c, each]
                         )
-                    chance[lane] = ((bits >> 16) & (2**24 - 1)) * 2.0**-24
-                    chance[LANES + lane] = _FINE_NORMAL[bits & (_FINE - 1)]
-                    distance = distance_at(laws, star, NORMAL[a])
-                    radius = np.sqrt(terms[2] + distance * (terms[3] + distance * terms[4]))
-                    out[star, column] = terms[0] + terms[1] / radius
+                    chance[lane] = uniforms[at]
+                    chance[LANES + lane] = _FINE_NORMAL[places[3, at]]
                 drawn = _from_mixture(
                     mixtures[star, member], mixing, load(chance, 0), load(chance, LANES)
                 )
                 store(chance, 2 * LANES, drawn)
                 for lane in range(count):
-                    out[star, start + lane * members] += chance[2 * LANES + lane]
+                    at = np.uint64(start + lane * members)
+                    out[star, at] = offsets[at] + chance[2 * LANES + lane]
 
 
 @inlined

@@ -1,6 +1,7 @@
 """A mixture ensemble's samples of catalogue rows, and how far its members disagree."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -27,14 +28,14 @@ class MixtureSampler(Sampler[MixtureNetwork]):
                 normals = torch.tensor(plan.normals, device=self.device)[..., None]
                 knots = errors.redraw.from_normals(*normals.expand(-1, -1, len(rows)))
                 inputs = encode(errors.place(*knots)).inputs
-                mixtures = [ask(member, inputs) for member in self.members]
+                mixtures = [ask(member, inputs) for member in range(len(self.members))]
                 means = torch.stack([mixture.mean()[0] for mixture in mixtures])
                 spread = means.std(dim=0) if len(means) > 1 else means[0] * torch.nan
                 yield rows, draw(errors, plan, mixtures), {"epistemic": scale * spread}
 
-    def _ask(self, member: MixtureNetwork, inputs: Tensor) -> Mixture:
+    def _ask(self, member: int, inputs: Tensor) -> Mixture:
         """(passes, stars, inputs) -> a Mixture of (passes, stars, components)."""
-        return Mixture(*map(torch.stack, zip(*map(member, inputs), strict=True)))
+        return Mixture(*map(torch.stack, zip(*map(self.members[member], inputs), strict=True)))
 
     def _draw(self, errors: ErrorModel, plan: Passes, mixtures: list[Mixture]) -> Tensor:
         members, device, encoding = len(mixtures), self.device, self.about.encoding
@@ -58,24 +59,20 @@ class MixtureSampler(Sampler[MixtureNetwork]):
             values.scatter_(0, columns, offset + encoding.velocity_scale * drawn)
         return values[: self.samples].T
 
-    def _ask_fused(self, member: MixtureNetwork, inputs: Tensor) -> Mixture:
-        from rvdask.models.compiled.layers import LANES, flattened, padded
+    @cached_property
+    def _parameters(self) -> list[np.ndarray]:
+        from rvdask.models.compiled.layers import flattened
+
+        return [flattened(list(zip(m.weights, m.biases, strict=True))) for m in self.members]
+
+    def _ask_fused(self, member: int, inputs: Tensor) -> Mixture:
+        from rvdask.models.compiled.layers import padded, room_for
         from rvdask.models.mixture.fused import through_network
 
-        sizes = padded(member.sizes)
-        parameters = flattened(list(zip(member.weights, member.biases, strict=True)))
-        rows, outputs = (
-            inputs.movedim(-1, 0).contiguous(),
-            torch.empty(member.sizes[-1], *inputs.shape[:2]),
-        )
-        through_network(
-            rows.flatten(1).numpy(),
-            parameters,
-            sizes,
-            int(sizes.max()) * LANES,
-            outputs.flatten(1).numpy(),
-        )
-        return Mixture.of(outputs)
+        sizes, rows = padded(self.about.sizes), inputs.movedim(-1, 0).contiguous().flatten(1)
+        outputs, room = torch.empty(self.about.sizes[-1], rows.shape[1]), room_for(sizes)
+        through_network(rows.numpy(), self._parameters[member], sizes, room, outputs.numpy())
+        return Mixture.of(outputs.unflatten(1, inputs.shape[:2]))
 
     def _draw_fused(self, errors: ErrorModel, plan: Passes, mixtures: list[Mixture]) -> Tensor:
         from rvdask.models.compiled.redraw import laws_of
