@@ -26,10 +26,11 @@ def read_result(file: IO[bytes]) -> Result:
     except Exception as error:  # astropy has no one error for a damaged document.
         raise FailedJob(f"the result is not a whole VOTable ({error})") from error
     # A status after the rows can contradict the one before them, at any depth of the document.
+    # Some writers make it a PARAM.
     statuses = {
-        (info.value or "").upper(): info.content
-        for info in document.iter_info()
-        if (info.name or "").upper() == "QUERY_STATUS"
+        str(mark.value).upper(): getattr(mark, "content", None) or "it gives no reason"
+        for mark in (*document.iter_info(), *document.iter_fields_and_params())
+        if (mark.name or "").upper() == "QUERY_STATUS"
     }
     if "ERROR" in statuses:
         raise FailedJob(f"the result ends in an error: {statuses['ERROR']}")

@@ -1,8 +1,12 @@
+import io
+
 import pytest
 
 from rvdask.archives import jobs, queries
+from rvdask.archives.results import read_result
 from rvdask.errors import RvdaskError
 from tests.archives.catalogues import ids
+from tests.archives.tap_server import VOTABLE
 
 
 @pytest.mark.parametrize("marked", [True, False])
@@ -14,6 +18,14 @@ def test_a_range_that_overflows_is_split(server, fetch, bright, monkeypatch, mar
         monkeypatch.setattr(jobs, "MAX_ROWS", 25)
     assert ids(fetch()) == ids(bright)
     assert len(server.submitted) >= 7
+
+
+@pytest.mark.parametrize("status", ["OK", "OVERFLOW"])
+def test_a_status_that_is_written_as_a_param_is_heeded(status):
+    mark = f'<PARAM name="QUERY_STATUS" datatype="char" arraysize="*" value="{status}"/>'
+    rows = "<DATA><TABLEDATA><TR><TD>1</TD></TR></TABLEDATA></DATA>"
+    text = VOTABLE.format(f'{mark}<TABLE><FIELD name="a" datatype="int"/>{rows}</TABLE>', "")
+    assert read_result(io.BytesIO(text.encode())).overflowed == (status == "OVERFLOW")
 
 
 @pytest.mark.parametrize("fault", ["time limit", "aborted"])
