@@ -1,7 +1,9 @@
-PYTHON ?= python3
+# The first of these that is new enough makes .venv. Name another with `make PYTHON=...`.
+PYTHON ?= python3 python3.11 python3.12 python3.13 python3.14 python
+NEW_ENOUGH := -c 'import sys; sys.exit(sys.version_info < (3, 11))' >/dev/null 2>&1
 BIN := .venv/bin
 
-.PHONY: demo test lint install bright gaia
+.PHONY: demo test lint install bright gaia venv
 
 demo: .venv/installed
 	$(BIN)/rvdask demo
@@ -17,8 +19,19 @@ lint: .venv/installed-dev
 
 install: .venv/installed
 
+# One that is half made, or of an old Python, is made again.
+venv:
+	@test -x $(BIN)/pip && $(BIN)/python $(NEW_ENOUGH) && exit; \
+	for python in $(PYTHON); do \
+	  "$$python" $(NEW_ENOUGH) && "$$python" -m venv --clear .venv && exit; \
+	done; \
+	echo "rvdask needs Python 3.11 or later, with its venv module, and found none among: $(PYTHON)." \
+	  "Install one, as with 'conda create -n rvdask python=3.12' or 'apt install python3-venv'," \
+	  "or name it with 'make PYTHON=/path/to/python'." >&2; \
+	exit 1
+
 .venv/installed: pyproject.toml constraints.txt
-	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	@$(MAKE) --no-print-directory venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
 	touch $@
 

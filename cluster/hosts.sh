@@ -51,7 +51,8 @@ case $role in
     scheduler)
         exec dask scheduler "${private[@]}" --dashboard-address 127.0.0.1:8787 "$@" ;;
     workers)
-        exec dask worker "${private[@]}" "${worker[@]}" --nworkers "$(nproc)" "$@" ;;
+        cores=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc)  # It would give those instead.
+        exec dask worker "${private[@]}" "${worker[@]}" --nworkers "$cores" "$@" ;;
     gpu-workers)
         exec dask cuda worker "${private[@]}" "${worker[@]}" --resources GPU=1 "$@" ;;
     rvdask)
