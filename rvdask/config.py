@@ -141,6 +141,10 @@ class PredictionSettings(Section):
 class ClusterSettings(Section):
     kind: Literal["local", "cuda", "slurm"] = "local"
     """The cluster to start: local, cuda or slurm (--cluster)."""
+    device: Literal["auto", "cpu", "cuda"] = "auto"
+    """Where networks run (--device). auto takes the GPUs that workers declare, and for training
+    also one that they only have, if it works.
+    """
     workers: PositiveInt | None = None
     """How many, each with one thread (--workers). By default they fit the machine."""
     memory_limit: str | None = None
@@ -240,6 +244,11 @@ class Settings(_ModelSections):
     prediction: PredictionSettings = PredictionSettings()
     cluster: ClusterSettings = ClusterSettings()
     slurm: SlurmSettings = SlurmSettings()
+
+    @property
+    def on_gpu(self) -> bool:
+        """In a stage's own settings, `auto` has been settled."""
+        return self.cluster.device == "cuda"
 
     @property
     def network(self) -> NetworkSettings:

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Collection, Sequence
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from distributed import Client
@@ -24,6 +25,16 @@ if TYPE_CHECKING:
     from rvdask.posteriors.reader import Posteriors
 
 log = logging.getLogger(__name__)
+
+# Each has a function of the stage's name. They are imported late, since some need torch and some
+# matplotlib.
+_MODULES = {
+    "prepare": "rvdask.catalogue.prepare",
+    "train": "rvdask.training.train",
+    "evaluate": "rvdask.validation.evaluate",
+    "predict": "rvdask.prediction.predict",
+    "report": "rvdask.report.run_report",
+}
 
 
 def run(
@@ -96,13 +107,16 @@ def run_stages(
             )
         plan = reconcile(folder, stages, settings, marks, overwrite=overwrite)
         if todo := _left_to_do(folder, plan.stages, alone=len(stages) == 1):
-            with connect(settings, client=client, folder=path) as client:
+            import_module(_MODULES[todo[0]])  # While local workers do their own imports.
+            # A GPU that does not work must not be found only after hours of preparing.
+            device, early = settings.cluster.device, {"prepare", "train"} <= set(todo)
+            with connect(settings, client=client, folder=path, try_gpus=early) as client:
                 for stage in todo:
                     began = time.monotonic()
                     if stage == "train" and tuple(stages) == STAGES:
                         model = model or _model_if_untrainable(folder)
                     folder.start(stage, marks.get(stage))
-                    result = _do(stage, client, folder, sources, tables, model)
+                    result = _do(stage, client, folder, sources, tables, model, device)
                     folder.finish(stage, result, time.monotonic() - began)
                     folder.tidy()
                     if stage == "train" and not model and plan.set_aside:
@@ -138,33 +152,38 @@ def _model_if_untrainable(folder: RunFolder) -> "Model | None":
     return load_weights(DEFAULT)
 
 
-def _do(
-    stage: str, client: Client, folder: RunFolder, sources: Any, tables: Any, model: "Model | None"
-) -> dict[str, Any]:
-    """Each stage is imported only when it runs, since some need torch and some matplotlib."""
-    if stage == "prepare":
-        from rvdask.catalogue.prepare import prepare
+def _choose_hardware(stage: str, client: Client, folder: RunFolder, wanted: str) -> None:
+    """Note it in the run. A resumed stage keeps its precision, and may change its device."""
+    from rvdask.compute.hardware import choose_gpus, choose_precision
 
-        return prepare(client, folder, sources, tables)
-    if stage == "report":
-        from rvdask.report.run_report import report
-
-        return report(client, folder)
-    from rvdask.compute.precision import choose_precision
-    from rvdask.prediction.predict import predict
-    from rvdask.training.train import adopt, train
-    from rvdask.validation.evaluate import evaluate
-
-    if stage == "train" and model:
-        return adopt(model, folder)
-    if "precision" not in folder.result(stage):
-        section = folder.settings.training if stage == "train" else folder.settings.prediction
-        trained = {} if stage == "train" else read_json(folder.model / "model.json")
+    training, noted = stage == "train", folder.result(stage)
+    gpus = sorted(choose_gpus(client, wanted, training=training))
+    log.info("%s: on %s.", stage, f"the GPU ({', '.join(gpus)})" if gpus else "the CPU")
+    used = dict.fromkeys([*noted.get("ran_on", ()), *(gpus or ["CPU"])])
+    folder.note(stage, device="cuda" if gpus else "cpu", ran_on=list(used))
+    if "precision" not in noted:
+        section = folder.settings.training if training else folder.settings.prediction
+        trained = {} if training else read_json(folder.model / "model.json")
         lowers = defaults_of(trained.get("kind", folder.settings.model.kind)).lowers_precision
-        folder.note(
-            stage,
-            precision=choose_precision(client, section.precision, training=stage == "train")
-            if lowers
-            else "float32",
-        )
-    return {"train": train, "evaluate": evaluate, "predict": predict}[stage](client, folder)
+        asked = section.precision if lowers else "float32"
+        chosen = choose_precision(client, asked, training=training, gpu=bool(gpus))
+        folder.note(stage, precision=chosen)
+
+
+def _do(
+    stage: str,
+    client: Client,
+    folder: RunFolder,
+    sources: Any,
+    tables: Any,
+    model: "Model | None",
+    device: str,
+) -> dict[str, Any]:
+    module = import_module(_MODULES[stage])
+    if stage == "prepare":
+        return module.prepare(client, folder, sources, tables)
+    if stage == "train" and model:
+        return module.adopt(model, folder)
+    if stage != "report":
+        _choose_hardware(stage, client, folder, device)
+    return getattr(module, stage)(client, folder)

@@ -18,6 +18,7 @@ SETTING_OF = {
     "seed": "seed",
     "workers": "cluster.workers",
     "cluster": "cluster.kind",
+    "device": "cluster.device",
     "scheduler": "cluster.scheduler",
     "dashboard": "cluster.dashboard",
 }
@@ -40,6 +41,11 @@ cluster_options = together(
     click.option("--workers", type=int, help="How many workers.  [default: fits the machine]"),
     click.option(
         "--cluster", type=click.Choice(["local", "cuda", "slurm"]), help="The cluster to start."
+    ),
+    click.option(
+        "--device",
+        type=click.Choice(["auto", "cpu", "cuda"]),
+        help="Where networks run.  [default: auto]",
     ),
     click.option("--scheduler", metavar="ADDRESS_OR_FILE", help="Join a running Dask cluster."),
     click.option("--dashboard", metavar="ADDRESS|none", help="[default: 127.0.0.1:8787]"),

@@ -153,4 +153,15 @@ def verify(out: str) -> None:
     click.echo(verify(RunFolder.open(out)))
 
 
-COMMANDS: list[click.Command] = [demo, run, prepare, train, evaluate, predict, report, verify]
+@click.command("check-gpu")
+@cluster_options
+def check_gpu(**options: Any) -> None:
+    """Compare a GPU's results and times with the CPU's, on a mock."""
+    from rvdask.gpu_check import check_gpu
+
+    found = check_gpu(config_layers(options))
+    click.echo(found.text())
+    click.get_current_context().exit(0 if found.agrees else 1)
+
+
+COMMANDS = [demo, run, prepare, train, evaluate, predict, report, verify, check_gpu]

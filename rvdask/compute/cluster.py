@@ -27,7 +27,11 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def connect(
-    settings: Settings, *, client: Client | None = None, folder: UPath | None = None
+    settings: Settings,
+    *,
+    client: Client | None = None,
+    folder: UPath | None = None,
+    try_gpus: bool = False,
 ) -> Iterator[Client]:
     """A client whose workers are ready and can reach `folder`. A caller's client is left open."""
     cluster = settings.cluster
@@ -51,6 +55,10 @@ def connect(
             if not is_local:
                 workers.check_workers(client, folder)
                 workers.wait_for_leftovers(client)
+            if try_gpus:
+                from rvdask.compute.hardware import declared_gpus  # With torch.
+
+                declared_gpus(client, cluster.device)
             yield client
         except RvdaskError:
             raise

@@ -31,6 +31,17 @@ def fitting_workers(cores: int, memory_bytes: int, worker_bytes: int = WORKER_BY
     return max(1, min(cores, memory_bytes // worker_bytes))
 
 
+class _WithOneGpu(LocalCluster):
+    """Its first worker declares this machine's first GPU."""
+
+    def __init__(self, n_workers: int, **options: Any) -> None:
+        super().__init__(n_workers=0, **options)
+        plain: Any = self.new_spec
+        self.worker_spec[0] = plain | {"options": plain["options"] | {"resources": {"GPU": 1}}}
+        self.scale(n_workers)
+        self.sync(self._correct_state)
+
+
 @contextmanager
 def local_cluster(settings: ClusterSettings) -> Iterator[SpecCluster]:
     """Worker processes of one thread each, listening on loopback only."""
@@ -46,7 +57,7 @@ def local_cluster(settings: ClusterSettings) -> Iterator[SpecCluster]:
         count = settings.workers or fitting_workers(
             cpu_count(), memory_limit(), limit or WORKER_BYTES
         )
-        kind = LocalCluster
+        kind = _WithOneGpu if settings.device == "cuda" else LocalCluster
         options = {"n_workers": count, "memory_limit": limit or memory_limit() // count}
         # A fork server has the environment of the time when it was started.
         options["env"], method = dict(os.environ), start_method()
@@ -148,8 +159,10 @@ def _cuda_cluster_class(workers: int | None) -> Any:
     try:
         from dask_cuda import LocalCUDACluster
     except ImportError as error:
+        extra = f"cuda{str(torch.version.cuda).partition('.')[0]}"
         raise RvdaskError(
-            f"--cluster cuda needs dask-cuda ({error}). Install rvdask with its `cuda` extra."
+            f"--cluster cuda needs dask-cuda ({error}). Install rvdask with its `{extra}` extra, "
+            "which goes with this PyTorch. For one GPU, --device cuda needs none."
         ) from error
     return LocalCUDACluster
 

@@ -37,6 +37,8 @@ def slurm_client(settings: Settings) -> Iterator[Client]:
     """A client of a new SLURM cluster. Its jobs may still be in the queue."""
     if shutil.which("sbatch") is None:
         raise RvdaskError("--cluster slurm found no sbatch command. Run it on a SLURM login node.")
+    if settings.on_gpu and not settings.slurm.gpu:
+        raise RvdaskError("--device cuda needs jobs with a GPU. Add --set slurm.gpu=true.")
     kind = _cluster_class()
     logs = Path(dask.config.get("jobqueue.slurm.log-directory") or "rvdask-logs")
     logs = logs.expanduser().resolve()

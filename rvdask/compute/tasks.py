@@ -56,13 +56,13 @@ def fan_out(
     sizes: Sequence[int] | None = None,
     unit: str = "stars",
     receipts: UPath | None = None,
-    gpu: bool = False,
+    gpu: float = 0,
 ) -> list[Result]:
     """The small results of `function` on every piece, in order. Tasks are called `name`.
 
     `sizes` weighs the pieces, in `unit`, for the progress display. With a `receipts` folder, each
-    result (which must be JSON) is kept there, and pieces that have one are not done again. With
-    `gpu`, tasks go to the workers that declare a GPU, if any does; without, they prefer the others.
+    result (which must be JSON) is kept there, and pieces that have one are not done again. Each
+    task holds so much of a worker's `gpu`. With none, tasks prefer the workers that declare none.
     """
     if sizes is None:
         sizes, unit = [1] * len(pieces), "pieces"
@@ -80,12 +80,6 @@ def fan_out(
     return [results[index] for index in range(len(pieces))]
 
 
-def gpu_workers(client: Client) -> list[str]:
-    """The addresses of the workers that declare a GPU resource."""
-    workers = wait_for_workers(client)  # Between two jobs, a GPU cluster has none at all.
-    return sorted(address for address, worker in workers.items() if has_gpu(worker))
-
-
 def for_each_partition(
     client: Client,
     name: str,
@@ -93,7 +87,7 @@ def for_each_partition(
     frame: "dd.DataFrame",
     *,
     receipts: UPath,
-    gpu: bool = False,
+    gpu: float = 0,
 ) -> list[Result]:
     """`fan_out` over `frame.map_partitions(function)`. The frame's index counts its stars."""
     tasks, sizes = partition_tasks(function, frame), [b - a for a, b in pairwise(frame.divisions)]
@@ -138,7 +132,7 @@ class _Flight:
         function: Callable[[Any], Any],
         pieces: dict[int, Any],
         receipts: UPath | None,
-        gpu: bool,
+        gpu: float,
     ) -> None:
         self.client, self.name, self.pieces = client, name, pieces
         # Pickled here, once: Dask would search the arguments for tasks and rebuild them.
@@ -148,8 +142,8 @@ class _Flight:
         self.suspects: deque[int] = deque()
         self.running: dict[int, Future] = {}
         self.deaths: Counter[int] = Counter()
-        self.workers, self.surveyed = wait_for_workers(client), time.monotonic()
-        self.gpu = gpu and any(map(has_gpu, self.workers.values()))
+        self.gpu = float(gpu)
+        self.workers, self.surveyed = wait_for_workers(client, gpu=gpu > 0), time.monotonic()
 
     def __iter__(self) -> Iterator[tuple[int, Any]]:
         while self.waiting or self.suspects or self.running:
@@ -165,7 +159,7 @@ class _Flight:
             future.release()
 
     def _survey(self) -> None:
-        before, self.workers = self.workers, wait_for_workers(self.client, gpu=self.gpu)
+        before, self.workers = self.workers, wait_for_workers(self.client, gpu=self.gpu > 0)
         self.surveyed = time.monotonic()
         if left := len(before.keys() - self.workers.keys()):
             log.info("%s: %d worker(s) left; others take over their pieces.", self.name, left)
@@ -180,7 +174,7 @@ class _Flight:
 
     def _submit(self, indices: list[int], priority: int) -> None:
         placement: dict[str, Any] = (
-            {"resources": {"GPU": 1}} if self.gpu else _prefer_cpus(self.workers)
+            {"resources": {"GPU": self.gpu}} if self.gpu else _prefer_cpus(self.workers)
         )
         keys: list[Any] = [(self.group, index, self.deaths[index]) for index in indices]
         with warnings.catch_warnings():

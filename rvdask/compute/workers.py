@@ -7,7 +7,7 @@ import time
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -175,10 +175,13 @@ def _await_sight(path: UPath) -> None:
     path.read_bytes()
 
 
-def ask_all(client: Client, function: Any, *arguments: Any) -> dict[str, Any]:
-    """Every worker's answer, or the error that it raised."""
+def ask_all(
+    client: Client, function: Any, *arguments: Any, workers: list[str] | None = None
+) -> dict[str, Any]:
+    """The answer of every worker, or of these; or the error that it raised."""
+    ask = partial(client.run, workers=workers, on_error="return", callback_timeout=_ANSWER_SECONDS)
     try:
-        return client.run(function, *arguments, on_error="return", callback_timeout=_ANSWER_SECONDS)
+        return ask(function, *arguments)
     except TimeoutError:
         raise RvdaskError(
             f"A worker has not answered for {_ANSWER_SECONDS} s. Restart it, then {GO_ON}"
@@ -190,5 +193,5 @@ async def _examine(requirements: Requirements, dask_worker: Worker) -> None:
 
 
 def _has_leftovers(dask_worker: Worker) -> bool:
-    tasks = dask_worker.state.executing
+    tasks = dask_worker.state.all_running_tasks
     return any(task.state == "cancelled" and TASK_MARK in str(task.key) for task in tasks)

@@ -8,10 +8,8 @@ _POOL = 2**20
 _MAX_STRIDE = 2**10
 
 
-def torch_generator(rng: np.random.Generator, device: torch.device) -> torch.Generator | None:
-    """A generator on the device. The meta device draws nothing, and has none."""
-    seed = int(rng.integers(2**63))
-    return None if device.type == "meta" else torch.Generator(device).manual_seed(seed)
+def torch_generator(rng: np.random.Generator, device: torch.device) -> torch.Generator:
+    return torch.Generator(device).manual_seed(int(rng.integers(2**63)))
 
 
 class NoisePool:

@@ -12,7 +12,7 @@ from upath import UPath
 
 from rvdask.astrometry.redraw import ERROR_COLUMNS
 from rvdask.catalogue import kept
-from rvdask.compute.devices import sampling_device
+from rvdask.compute.devices import device_for
 from rvdask.config import PHOTOMETRY, Settings
 from rvdask.models import kind_of
 from rvdask.models.encoding import further_columns
@@ -49,30 +49,23 @@ class Carried:
         return cls({name: name for name in names} | own, meanings)
 
 
-def predict_partition(
-    stars: pd.DataFrame,
-    model: Model,
-    settings: Settings,
-    rng: np.random.Generator,
-    carried: Carried,
-) -> tuple[NDArray[np.float32], pd.DataFrame]:
-    """The samples and the table."""
+def table_of(stars: pd.DataFrame, draws: Draws, carried: Carried) -> pd.DataFrame:
+    """These stars' rows of the percentile table."""
     stars = stars.reset_index(drop=True)
-    draws = draw_posteriors(stars, model, settings, rng)
     columns = [
         stars[["source_id"]],
         summarise(draws.samples).assign(flags=draws.flags),
         stars[list(_ASTROMETRY)].assign(**draws.extra),
         stars[list(carried.stored.values())].set_axis(list(carried.stored), axis=1),
     ]
-    return draws.samples, pd.concat(columns, axis=1)
+    return pd.concat(columns, axis=1)
 
 
 def draw_posteriors(
     stars: pd.DataFrame, model: Model, settings: Settings, rng: np.random.Generator
 ) -> Draws:
     """Samples of each star's velocity, each with the star redrawn from its errors."""
-    values, extra = model.sampler(settings, rng, sampling_device()).sample(stars)
+    values, extra = model.sampler(settings, rng, device_for(settings)).sample(stars)
     return Draws(in_steps(values), flag_stars(stars, model), extra)
 
 

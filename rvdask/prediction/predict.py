@@ -2,22 +2,23 @@
 
 import logging
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from distributed import Client
-from numpy.typing import NDArray
 from upath import UPath
 
 from rvdask.catalogue.dataframe import select
 from rvdask.catalogue.parts import Catalogue, Share
+from rvdask.compute import overlap
 from rvdask.compute.tasks import for_each_partition
-from rvdask.config import Settings
+from rvdask.config import ClusterSettings, Settings
 from rvdask.errors import RvdaskError
 from rvdask.posteriors.flags import COUNTED, FLAG_MEANINGS, FORMAT_1_FLAGS
 from rvdask.posteriors.store import Shard, Store, stored_bytes
-from rvdask.prediction.partition import Carried, model_on_worker, predict_partition
+from rvdask.prediction.partition import Carried, Draws, draw_posteriors, model_on_worker, table_of
 from rvdask.runs.folder import RunFolder
 from rvdask.runs.seeds import keyed_rng
 from rvdask.runs.space import warn_if_short
@@ -38,11 +39,12 @@ def predict(client: Client, run: RunFolder) -> dict[str, Any]:
     shards: list[Shard] = []
     if store.stars:
         stars = select(catalogue, shares, store.shard_stars)
+        gpu = overlap.SHARE if settings.on_gpu else 0
         shards = for_each_partition(
-            client, "predict", writer.write, stars, receipts=run.work("predict"), gpu=True
+            client, "predict", writer, stars, receipts=run.work("predict"), gpu=gpu
         )
     else:
-        store.write_empty(writer.predict(catalogue.parts[0].empty(), 0)[1], writer.carried.meanings)
+        writer.write_empty(catalogue.parts[0].empty())
     checksums = store.finish(shards)
 
     flagged = {name: sum(shard["flagged"].get(name, 0) for shard in shards) for name in COUNTED}
@@ -70,9 +72,17 @@ class _Writer:
     carried: Carried
     format: int
 
-    def write(self, stars: pd.DataFrame) -> Shard:
-        shard = int(stars.index[0]) // self.store.shard_stars
-        samples, table = self.predict(stars, shard)
+    def __call__(self, stars: pd.DataFrame) -> Shard:
+        if self.settings.on_gpu:
+            return overlap.overlapped(partial(self.draw, stars), partial(self.write, stars))
+        return self.write(stars, self.draw(stars))
+
+    def draw(self, stars: pd.DataFrame) -> Draws:
+        rng = keyed_rng(self.settings.seed, "predict", self._shard(stars))
+        return draw_posteriors(stars, model_on_worker(self.model), self.settings, rng)
+
+    def write(self, stars: pd.DataFrame, draws: Draws) -> Shard:
+        table = table_of(stars, draws, self.carried)
         if len(lost := table.loc[~np.isfinite(table["mean"]), "source_id"]):
             raise RvdaskError(
                 f"The model gives no finite velocity for source_id {lost.iloc[0]}, whose distance "
@@ -80,10 +90,12 @@ class _Writer:
             )
         if self.format == 1:
             table["flags"] &= FORMAT_1_FLAGS
-        return self.store.write(shard, samples, table, self.carried.meanings)
+        return self.store.write(self._shard(stars), draws.samples, table, self.carried.meanings)
 
-    def predict(self, stars: pd.DataFrame, shard: int) -> tuple[NDArray[np.float32], pd.DataFrame]:
-        rng = keyed_rng(self.settings.seed, "predict", shard)
-        return predict_partition(
-            stars, model_on_worker(self.model), self.settings, rng, self.carried
-        )
+    def write_empty(self, none: pd.DataFrame) -> None:
+        settings = self.settings.model_copy(update={"cluster": ClusterSettings(device="cpu")})
+        draws = replace(self, settings=settings).draw(none)
+        self.store.write_empty(table_of(none, draws, self.carried), self.carried.meanings)
+
+    def _shard(self, stars: pd.DataFrame) -> int:
+        return int(stars.index[0]) // self.store.shard_stars if len(stars) else 0

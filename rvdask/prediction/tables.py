@@ -30,7 +30,7 @@ from rvdask.posteriors.holding import KEY, Origin
 from rvdask.posteriors.partitions import Partitions
 from rvdask.posteriors.reader import Posteriors
 from rvdask.posteriors.rows import Rows
-from rvdask.prediction.partition import Carried, predict_partition
+from rvdask.prediction.partition import Carried, draw_posteriors, table_of
 from rvdask.presets import Config, as_layers, load_settings
 from rvdask.runs.seeds import keyed_rng
 from rvdask.runs.storage import Location
@@ -135,7 +135,8 @@ class _Predictor:
         stars["source_id"] = keys = rng.integers(2**63, size=len(stars))
         usable, _ = screening.complete(stars[reason == ""], self.settings)
         carried = replace(self.carried, stored={name: name for name in ERROR_COLUMNS})
-        drawn, found = predict_partition(usable, self.model, self.settings, rng, carried)
+        draws = draw_posteriors(usable, self.model, self.settings, rng)
+        drawn, found = draws.samples, table_of(usable, draws, carried)
         lost = ~np.isfinite(found["mean"].to_numpy())
         reason[usable.index[lost]] = "no finite velocity"
         samples = np.full((len(rows), drawn.shape[1]), np.nan, np.float32)

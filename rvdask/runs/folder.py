@@ -98,10 +98,11 @@ class RunFolder:
         return Settings.model_validate(self.record["settings"])
 
     def settings_for(self, stage: str) -> Settings:
-        """With the precision that the stage began in, so that a resumed stage keeps it."""
-        chosen = {"precision": self.result(stage)["precision"]}
+        """With the precision that the stage began in, and the device that it has now."""
+        noted, section = self.result(stage), "training" if stage == "train" else "prediction"
+        chosen = {section: {"precision": noted["precision"]}}
         return load_settings(
-            self.record["settings"], {"training" if stage == "train" else "prediction": chosen}
+            self.record["settings"], chosen, {"cluster": {"device": noted["device"]}}
         )
 
     def use(self, settings: Settings) -> None:

@@ -12,7 +12,7 @@ from dask.system import CPU_COUNT
 from torch import Tensor
 from upath import UPath
 
-from rvdask.compute.devices import worker_device
+from rvdask.compute.devices import device_for
 from rvdask.config import Settings
 from rvdask.models.interface import Map
 from rvdask.models.model import Description
@@ -66,7 +66,7 @@ class TrainingActor:
         self._pool = ThreadPoolExecutor(threads, initializer=torch.set_num_threads, initargs=(1,))
         spread: Map = self._pool.map if threads > 1 else map
         self._trainer = Trainer(
-            job.about, job.settings, job.member, job.steps, worker_device(), spread
+            job.about, job.settings, job.member, job.steps, device_for(job.settings), spread
         )
         if job.checkpoint.exists():
             self._trainer.restore(job.checkpoint.read_bytes())

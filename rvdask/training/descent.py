@@ -64,8 +64,9 @@ class Trainer:
         start = torch_generator(keyed_rng(settings.seed, "initialise", member), torch.device("cpu"))
         self._kind = kind_of(about.kind)
         self.network = self._kind.network(about.sizes, start).to(device)
-        self._optimiser = torch.optim.Adam(self.network.parameters(), fused=device.type != "meta")
+        self._optimiser = torch.optim.Adam(self.network.parameters(), fused=True)
         self._best: dict[str, Tensor] = {}
+        self._unread: list[Tensor] = []  # The latest losses. To read one is to wait for the GPU.
         self.position = Position()
 
     def train_epoch(self, rows: Rows, validation: Rows) -> Iterator[None]:
@@ -76,15 +77,10 @@ class Trainer:
         batches = shuffled.tensor_split(math.ceil(len(rows) / self._settings.network.batch_size))
         objective = self.loss(rng)
         while at.batch < len(batches) and at.step != self._steps:
-            loss = float(self.step(batches[at.batch], objective))
-            if not math.isfinite(loss):
-                raise RvdaskError(
-                    f"Training diverged: the loss is {loss} at step {at.step + 1}. No model was "
-                    f"saved. Lower {self._settings.model.kind}.learning_rate, or check the "
-                    "catalogue's units, and run again with --overwrite."
-                )
-            at.step, at.batch, at.loss_sum = at.step + 1, at.batch + 1, at.loss_sum + loss
+            self._unread.append(self.step(batches[at.batch], objective))
+            at.step, at.batch = at.step + 1, at.batch + 1
             yield
+        self._read_losses()
         self._end_epoch(validation, objective)
         if at.finished:
             at.history[-1] |= objective.finish(shuffled)
@@ -106,6 +102,7 @@ class Trainer:
         return total
 
     def checkpoint(self) -> bytes:
+        self._read_losses()
         tensors = {f"network.{name}": value for name, value in self.network.state_dict().items()}
         tensors |= {f"best.{name}": value for name, value in self._best.items()}
         for index, moments in self._optimiser.state_dict()["state"].items():
@@ -120,6 +117,18 @@ class Trainer:
         self._best = groups.pop("best", {})
         state = {int(name.removeprefix("adam")): moments for name, moments in groups.items()}
         self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": state})
+
+    def _read_losses(self) -> None:
+        losses = torch.stack(self._unread).tolist() if self._unread else []
+        for step, loss in enumerate(losses, self.position.step - len(losses) + 1):
+            if not math.isfinite(loss):
+                raise RvdaskError(
+                    f"Training diverged: the loss is {loss} at step {step}. No model was saved. "
+                    f"Lower {self._settings.model.kind}.learning_rate, or check the catalogue's "
+                    "units, and run again with --overwrite."
+                )
+            self.position.loss_sum += loss
+        self._unread.clear()
 
     def _learning_rate(self, step: int) -> float:
         peak = self._settings.network.learning_rate

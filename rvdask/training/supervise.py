@@ -14,7 +14,7 @@ import dask.dataframe as dd
 from distributed import Client, Future, KilledWorker, futures_of
 
 from rvdask.compute.progress import Progress
-from rvdask.compute.tasks import gpu_workers, persist
+from rvdask.compute.tasks import persist
 from rvdask.compute.workers import has_gpu, wait_for_workers
 from rvdask.errors import RvdaskError
 from rvdask.training.actor import VALIDATION, Job, Status, TrainingActor
@@ -106,12 +106,15 @@ def supervise(
     """
     waiting, active = list(jobs), list[Attendant]()
     losses: Counter[tuple[int, int]] = Counter()
-    on_gpus = bool(gpu_workers(client))  # If so, a lost actor waits for another GPU.
+    # If so, a lost actor waits for another worker that declares a GPU.
+    on_gpus = any(job.settings.on_gpu for job in jobs) and any(
+        map(has_gpu, wait_for_workers(client).values())
+    )
     try:
         while waiting or active:
             workers = wait_for_workers(client, gpu=on_gpus)
-            for worker, threads, gpu in _places(workers, active, len(waiting)):
-                active.append(Attendant(client, waiting.pop(0), worker, threads, gpu))
+            for worker, threads in _places(workers, active, len(waiting), on_gpus):
+                active.append(Attendant(client, waiting.pop(0), worker, threads, on_gpus))
             for attendant in list(active):
                 job = attendant.job
                 try:
@@ -141,18 +144,18 @@ def supervise(
 
 
 def _places(
-    workers: dict[str, Any], active: list[Attendant], waiting: int
-) -> list[tuple[str, int, bool]]:
-    """Worker, threads and whether it has a GPU, for as many waiting jobs as there is room for."""
-    on_gpu = [address for address, info in workers.items() if has_gpu(info)]
+    workers: dict[str, Any], active: list[Attendant], waiting: int, on_gpus: bool
+) -> list[tuple[str, int]]:
+    """A worker and its threads, for as many waiting jobs as there is room for."""
+    fitting = [address for address, info in workers.items() if has_gpu(info) or not on_gpus]
     busy = {attendant.worker for attendant in active}
-    free = [address for address in sorted(on_gpu or workers) if address not in busy][:waiting]
+    free = [address for address in sorted(fitting) if address not in busy][:waiting]
     places = []
     for address in free:
         # The host's other workers are mostly idle meanwhile, so its actors share their cores.
         neighbours = {a for a, info in workers.items() if info["host"] == workers[address]["host"]}
         cores = sum(workers[neighbour]["nthreads"] for neighbour in neighbours)
-        places.append((address, cores // len(neighbours & {*busy, *free}), bool(on_gpu)))
+        places.append((address, cores // len(neighbours & {*busy, *free})))
     return places
 
 

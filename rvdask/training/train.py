@@ -13,7 +13,7 @@ from distributed import Client
 
 from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.compute.progress import Progress
-from rvdask.compute.tasks import compute, gpu_workers, persist
+from rvdask.compute.tasks import compute, persist
 from rvdask.config import MIN_TRAINING_STARS, Settings
 from rvdask.errors import RvdaskError
 from rvdask.models.encoding import Encoding, Further, further_columns
@@ -50,7 +50,7 @@ def train(client: Client, run: RunFolder) -> dict[str, Any]:
             "For %s training stars, the budget is %s steps.", f"{stars:,}", f"{budget.steps:,}"
         )
     network, long = settings.network, (budget.steps or _SLOW_STEPS) >= _SLOW_STEPS
-    if network.slow_on_cpus and long and not gpu_workers(client):
+    if network.slow_on_cpus and long and not settings.on_gpu:
         log.info("%s", network.slow_on_cpus)
 
     feeds = persist(client, training_stars(catalogue, budget.fraction, settings.seed))

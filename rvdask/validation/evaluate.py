@@ -60,7 +60,9 @@ def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
             partial(_save_card, function, work / name, size),
             select(catalogue, [share], size),
         )
-        saved = for_each_partition(client, name, save, stars, receipts=work / name, gpu=True)
+        saved = for_each_partition(
+            client, name, save, stars, receipts=work / name, gpu=settings.on_gpu
+        )
         cards.extend(work / name / file for file in saved)
 
     if naive is not None:
@@ -78,7 +80,7 @@ def evaluate(client: Client, run: RunFolder) -> dict[str, Any]:
         ids = card.kept["source_id"][:EXAMPLE_STARS]
         parts = [p for p in catalogue.parts if ((p.first_id <= ids) & (ids <= p.last_id)).any()]
         draw = partial(_draw_examples, run.model, settings, ids, parts)
-        fan_out(client, "examples", draw, [run.evaluation / EXAMPLES], gpu=True)
+        fan_out(client, "examples", draw, [run.evaluation / EXAMPLES], gpu=settings.on_gpu)
 
     metrics: dict[str, Any] = card.metrics() | {"naive_from": naive_from}
     for row in metrics["extrapolation"]:

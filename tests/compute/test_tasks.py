@@ -12,7 +12,7 @@ from distributed import get_worker
 from rvdask import RvdaskError
 from rvdask.compute import tasks
 from rvdask.compute.cluster import connect
-from rvdask.compute.tasks import compute, fan_out, gpu_workers
+from rvdask.compute.tasks import compute, fan_out
 from rvdask.presets import load_settings
 from rvdask.runs.storage import as_path
 from tests.drills.runs import until
@@ -77,9 +77,8 @@ def test_an_error_is_raised_and_the_other_tasks_are_withdrawn(threaded, kind):
 def test_a_mixed_cluster_divides_the_work(threaded):
     (cpu,) = threaded.nthreads()
     assert compute(threaded, dask.delayed(where)(0)) == cpu
-    assert fan_out(threaded, "predict", where, [0], gpu=True) == [cpu]
     add_worker(threaded, resources={"GPU": 1})
-    (gpu,) = gpu_workers(threaded)
+    (gpu,) = set(threaded.nthreads()) - {cpu}
     assert set(fan_out(threaded, "predict", where, range(9), gpu=True)) == {gpu} != {cpu}
     assert {compute(threaded, dask.delayed(where)(index)) for index in range(9)} == {cpu}
     assert fan_out(threaded, "resample", where, [0]) == [cpu]

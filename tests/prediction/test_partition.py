@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -11,7 +12,6 @@ from rvdask.astrometry.distances import DistanceSource
 from rvdask.astrometry.frame import positions
 from rvdask.astrometry.redraw import Redraw
 from rvdask.catalogue.parts import Share
-from rvdask.models import kind_of
 from rvdask.models.encoding import Encoding, Further
 from rvdask.models.extent import Extent
 from rvdask.models.mixture.network import MixtureNetwork
@@ -19,6 +19,7 @@ from rvdask.models.pretrained import load_weights
 from rvdask.posteriors.flags import Flag
 from rvdask.prediction.partition import draw_posteriors
 from rvdask.presets import load_settings
+from tests.pretend_gpu import pretend_gpu
 from tests.stars import PAPER, model, network, rows
 
 PRECISIONS = ["float32", "int16"]
@@ -203,17 +204,18 @@ def test_the_authors_weights_give_the_authors_percentiles(draw, shared, precisio
     assert np.sqrt((misses**2).mean()) < 1.15
 
 
-@pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=NO_CUDA)])
+@pytest.mark.parametrize("gpu", [pretend_gpu, pytest.param(nullcontext, marks=NO_CUDA)])
 @pytest.mark.parametrize("kind", ["bnn", "mixture"])
-def test_errors_and_samples_are_drawn_on_the_device(kind, device):
+def test_errors_and_samples_are_drawn_on_the_device(kind, gpu):
     encoding = Encoding(PAPER.offsets, PAPER.scales, 40, True, (Further("g", absolute=True),))
     member = network((12, 8, 1)) if kind == "bnn" else MixtureNetwork((12, 8, 6))
     made = model(member, kind=kind, encoding=encoding, training_draws=64)
     stars = rows(300, distance_error=np.linspace(0, 1, 300), input_g=np.float32(9))
     settings = load_settings({"prediction": {"kernel_noise": True}})
-    sampler = kind_of(kind).sampler(made, settings, np.random.default_rng(0), torch.device(device))
-    blocks = list(sampler.blocks(stars))
-    assert {block.device.type for _, block, _ in blocks} == {device}
+    with gpu():
+        sampler = made.sampler(settings, np.random.default_rng(0), torch.device("cuda"))
+        blocks = list(sampler.blocks(stars))
+        assert all(block.is_cuda and block.isfinite().all() for _, block, _ in blocks)
     assert sorted(np.concatenate([numbers for numbers, *_ in blocks])) == list(range(300))
 
 

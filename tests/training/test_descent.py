@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from rvdask.models.mixture.network import MixtureNetwork
 from rvdask.presets import load_settings
 from rvdask.training.descent import Trainer
 from rvdask.training.schedule import Budget, on_plateau
+from tests.pretend_gpu import pretend_gpu
 from tests.stars import model, network
 
 NONE = np.empty((0, 7), np.float32)
@@ -130,11 +132,35 @@ def test_a_loss_that_is_not_finite_stops_training():
 
 
 @pytest.mark.parametrize("kind", ["bnn", "mixture"])
-def test_a_step_stays_on_the_device(kind):
-    trainer = make(kind, device="meta")
-    loss = trainer.loss(np.random.default_rng(0))
-    assert trainer.step(torch.empty(32, 7, device="meta"), loss).is_meta
-    assert all(weights.grad.is_meta for weights in trainer.network.parameters())
+def test_a_gpu_is_waited_for_once_an_epoch_and_not_at_every_step(kind):
+    with pretend_gpu() as card:
+        trainer = make(kind, 100, "cuda")
+        list(trainer.train_epoch(examples(30 * 256), NONE))
+        assert all(weights.grad.is_cuda for weights in trainer.network.parameters())
+    assert (trainer.position.step, card.waits) == (30, 1)
+
+
+@pytest.mark.parametrize("kind", ["bnn", "mixture"])
+@pytest.mark.parametrize("first", ["cpu", "cuda"])
+def test_training_is_resumed_on_a_gpu(kind, first):
+    rows, held_out = examples(2000), examples(200, seed=1)
+    with pretend_gpu():
+        whole, stopped, resumed = (make(kind, 30, device) for device in ("cuda", first, "cuda"))
+        list(steps_of(whole, rows, held_out))
+        list(islice(steps_of(stopped, rows, held_out), 13))
+        resumed.restore(stopped.checkpoint())
+        list(steps_of(resumed, rows, held_out))
+        losses = [[epoch["loss"] for epoch in t.position.history] for t in (whole, resumed)]
+        assert losses[1] == pytest.approx(losses[0], rel=1e-4)
+        assert first == "cpu" or resumed.checkpoint() == whole.checkpoint()
+
+
+def test_no_checkpoint_is_taken_of_a_network_that_has_diverged():
+    rows, trainer = examples(1000), make()
+    rows[:, 0] = np.inf
+    next(steps_of(trainer, rows))
+    with pytest.raises(RvdaskError, match="diverged: the loss is nan at step 1"):
+        trainer.checkpoint()
 
 
 def test_the_papers_rate_halves_after_ten_flat_epochs():

@@ -4,7 +4,6 @@ import threading
 import dask.config
 import numpy as np
 import pytest
-from distributed import Client, Scheduler, SpecCluster, Worker
 from distributed.diagnostics.plugin import SchedulerPlugin
 from scipy import stats
 
@@ -13,6 +12,7 @@ from rvdask.mock import mock_stars
 from rvdask.pipeline import run_stages
 from rvdask.posteriors.flags import Flag
 from tests.conftest import TINY
+from tests.pretend_gpu import pretend_gpu, workers
 
 
 def test_too_few_stars_point_to_weights_which_then_work(client, tmp_path):
@@ -73,18 +73,13 @@ def test_actors_and_prediction_go_to_gpu_workers_and_resampling_to_the_others(tm
                 places.setdefault(task.prefix.name, set()).update(w.name for w in task.who_has)
                 most_actors.append(sum(t.name == "rvdask-training" for t in threading.enumerate()))
 
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    workers = {
-        name: {"cls": Worker, "options": local | {"nthreads": 1, "resources": resources}}
-        for name, resources in {"cpu": {}, "gpu0": {"GPU": 1}, "gpu1": {"GPU": 1}}.items()
-    }
-    scheduler = {"cls": Scheduler, "options": local}
     with (
         # Else an idle worker may take a task that only prefers another.
         dask.config.set({"distributed.scheduler.work-stealing": False}),
-        SpecCluster(workers, scheduler) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        pretend_gpu(),
+        workers(cpu={}, gpu0={"GPU": 1}, gpu1={"GPU": 1}) as client,
     ):
+        cluster = client.cluster
         cluster.scheduler.add_plugin(Witness())
         settings = [TINY, {"bnn": {"members": 2}, "prediction": {"samples": 8}}]
         stages = ["prepare", "train", "predict"]

@@ -1,0 +1,72 @@
+"""Writing beside sampling, on one worker. The sampler is a STAND-IN for a GPU, and only waits.
+
+python -m benchmarks.overlap
+"""
+
+import statistics
+import tempfile
+import time
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from distributed import Client, LocalCluster
+from upath import UPath
+
+from benchmarks.measure import SAMPLES, as_on_a_worker, print_table
+from rvdask.compute import overlap
+from rvdask.compute.tasks import fan_out
+from rvdask.posteriors.percentiles import COLUMNS, in_steps, summarise
+from rvdask.posteriors.store import Store
+
+SHARDS, SHARD_STARS = 24, 2**16
+STAND_IN_RATES = (100_000, 250_000, 1_000_000)
+
+
+@cache
+def made_up() -> np.ndarray:
+    return in_steps(np.random.default_rng(0).normal(0, 25, (SHARD_STARS, SAMPLES)).astype("f4"))
+
+
+def wait(rate: float) -> np.ndarray:
+    time.sleep(SHARD_STARS / rate)
+    return made_up()
+
+
+def write(store: Store, shard: int, samples: np.ndarray) -> None:
+    table: pd.DataFrame = summarise(samples).assign(source_id=np.arange(len(samples)), flags=0)
+    store.write(shard, samples, table, COLUMNS)
+
+
+def in_turn(store: Store, rate: float, shard: int) -> None:
+    write(store, shard, wait(rate))
+
+
+def overlapped(store: Store, rate: float, shard: int) -> None:
+    overlap.overlapped(partial(wait, rate), partial(write, store, shard))
+
+
+def main(client: Client, folder: UPath) -> None:
+    store, rows = Store.plan(folder, 2**30, SAMPLES), []
+    for rate in STAND_IN_RATES:
+        found: dict[tuple, list[float]] = {(in_turn, 1): [], (overlapped, overlap.SHARE): []}
+        for task, share in [*found] * 3:
+            began = time.perf_counter()
+            fan_out(client, "predict", partial(task, store, rate), range(SHARDS), gpu=share)
+            found[task, share].append(SHARDS * SHARD_STARS / (time.perf_counter() - began))
+        a, b = map(statistics.median, found.values())
+        rows.append(f"{rate:,} | {a:,.0f} | {b:,.0f} | {b / a:.2f}x")
+    print_table("The stand-in's stars/s | One after the other | Overlapped | Ratio", rows)
+
+
+if __name__ == "__main__":
+    as_on_a_worker()
+    from benchmarks.overlap import main  # So that the worker finds the tasks by name.
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "resources": {"GPU": 1}}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+        tempfile.TemporaryDirectory() as scratch,
+    ):
+        main(client, UPath(scratch))
