@@ -84,8 +84,8 @@ class Store:
         ids = table["source_id"].to_numpy()
         # Encoded in memory, as the first shard of an array, so that each file is written whole.
         memory: dict[str, Any] = {}
-        group = self._create(memory, len(ids))
-        group["v_los"][:], group["source_id"][:] = samples, ids
+        v_los, source_id = self._create(memory, len(ids))
+        v_los[:], source_id[:] = samples, ids
         files = {
             f"posteriors.zarr/v_los/c/{shard}/0": memory["v_los/c/0/0"].to_bytes(),
             f"posteriors.zarr/source_id/c/{shard}": memory["source_id/c/0"].to_bytes(),
@@ -129,9 +129,10 @@ class Store:
         names = ("v_los/zarr.json", "source_id/zarr.json", "zarr.json")
         return {f"posteriors.zarr/{name}": memory[name].to_bytes() for name in names}
 
-    def _create(self, memory: dict[str, Any], stars: int) -> Any:
+    def _create(self, memory: dict[str, Any], stars: int) -> tuple[Any, Any]:
         group = zarr.create_group(memory, attributes={"method": "Naik & Widmark, arXiv 2206.04102"})
-        group.create_array(
+        always: Any = {"write_empty_chunks": True}  # Else Zarr first compares all with the fill.
+        v_los = group.create_array(
             "v_los",
             shape=(stars, self.samples),
             chunks=(self.chunk_stars, self.samples),
@@ -141,8 +142,9 @@ class Store:
             compressors=BloscCodec(cname="zstd", clevel=1, shuffle="bitshuffle"),
             dimension_names=("source_id", "sample"),
             attributes={"units": "km/s", "long_name": "line-of-sight velocity"},
+            config=always,
         )
-        group.create_array(
+        source_id = group.create_array(
             "source_id",
             shape=(stars,),
             chunks=(self.shard_stars,),
@@ -150,9 +152,9 @@ class Store:
             fill_value=-1,
             compressors=BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"),
             dimension_names=("source_id",),
-            config={"write_empty_chunks": True},
+            config=always,
         )
-        return group
+        return v_los, source_id
 
 
 def _checksums(files: dict[str, bytes]) -> dict[str, str]:

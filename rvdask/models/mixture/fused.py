@@ -18,6 +18,8 @@ from rvdask.models.compiled.vectors import (
     zeros_like,
 )
 
+Mixtures = tuple[Floats, Floats, Floats]
+
 _FINE = 2**16
 _FINE_NORMAL = ndtri((np.arange(_FINE) + 0.5) / _FINE).astype(np.float32)
 
@@ -45,71 +47,65 @@ def through_network(
 
 @compiled
 def draw_samples(
-    mixtures: Floats, weights: Floats, laws: Laws, salt: int, rotation: Floats, out: Floats
+    mixtures: Mixtures, weights: Floats, laws: Laws, salt: int, rotation: Floats, out: Floats
 ) -> None:
     """Fills `out`, (stars, samples), in km/s.
 
     Args:
-        mixtures: (stars, members, 3, components, passes): cumulative weights, means and widths.
-        weights: Those of `Passes`.
+        mixtures: Cumulative weights, means and widths, each (components, members, passes, stars).
+        weights: Those of `Passes`, as (errors, passes, LEVELS), less the errors that have none.
         laws: The stars' errors.
         salt: What makes the velocities' own random numbers others than those of the errors.
         rotation: Those of `Encoding.rotation_terms`.
     """
-    members, passes, samples = mixtures.shape[1], mixtures.shape[4], out.shape[1]
-    # A vector each: of the passes' weights; and of uniforms, normals and velocities.
-    mixing, chance = np.zeros(passes * LANES, np.float32), np.zeros(3 * LANES, np.float32)
-    # For each column: the levels of its three errors and of its normal; its uniform and offset.
-    places = np.empty((4, samples), np.uint16)
-    uniforms, offsets = np.empty(samples, np.float32), np.empty(samples, np.float32)
+    members, passes, samples = mixtures[0].shape[1], weights.shape[1], out.shape[1]
+    # A vector each. `places` has the levels of a sample's three errors, and of its own normal.
+    places, mixing = np.empty((4, LANES), np.uint32), np.empty(passes * LANES, np.float32)
+    uniform, normal = np.empty(LANES, np.float32), np.empty(LANES, np.float32)
+    values = np.empty(LANES, np.float32)
     for star in range(len(out)):
-        key, terms = laws[0][star], rotation[star]
+        key, (level, sweep, c0, c1, c2) = laws[0][star], rotation[star]
         own = mix(key ^ salt)
-        # Loops of one job each, which LLVM makes into vectors.
-        for column in range(samples):
-            bits = mix(own + column * STEP)
-            places[0, column], places[1, column], places[2, column] = levels(key, column)
-            places[3, column] = bits & (_FINE - 1)
-            uniforms[column] = np.float32((bits >> 16) & (2**24 - 1)) * np.float32(2**-24)
-        for column in range(samples):
-            offsets[column] = distance_at(laws, star, NORMAL[places[0, column]])
-        level, sweep, c0, c1, c2 = terms[0], terms[1], terms[2], terms[3], terms[4]
-        for column in range(samples):
-            distance = offsets[column]
-            offsets[column] = level + sweep / np.sqrt(c0 + distance * (c1 + distance * c2))
         for member in range(members):
             # The members take the columns in turn, and each star begins with another.
             for start in range(((own >> 8) + member) % members, samples, members * LANES):
-                count = min(LANES, -(-(samples - start) // members))
-                for lane in range(count):
-                    at = np.uint64(start + lane * members)
-                    a, b, c = places[0, at], places[1, at], places[2, at]
-                    for each in range(passes):
-                        mixing[each * LANES + lane] = (
-                            weights[0, a, each] + weights[1, b, each] + weights[2, c, each]
-                        )
-                    chance[lane] = uniforms[at]
-                    chance[LANES + lane] = _FINE_NORMAL[places[3, at]]
-                drawn = _from_mixture(
-                    mixtures[star, member], mixing, load(chance, 0), load(chance, LANES)
-                )
-                store(chance, 2 * LANES, drawn)
-                for lane in range(count):
-                    at = np.uint64(start + lane * members)
-                    out[star, at] = offsets[at] + chance[2 * LANES + lane]
+                # Loops of one job each, which LLVM makes into vectors where it can.
+                for lane in range(LANES):
+                    column = start + lane * members
+                    bits = mix(own + column * STEP)
+                    places[0, lane], places[1, lane], places[2, lane] = levels(key, column)
+                    places[3, lane] = bits & (_FINE - 1)
+                    uniform[lane] = np.float32((bits >> 16) & (2**24 - 1)) * np.float32(2**-24)
+                for lane in range(LANES):
+                    normal[lane] = _FINE_NORMAL[places[3, lane]]
+                    values[lane] = distance_at(laws, star, NORMAL[places[0, lane]])
+                for lane in range(LANES):
+                    distance = values[lane]
+                    values[lane] = level + sweep / np.sqrt(c0 + distance * (c1 + distance * c2))
+                for each in range(passes):
+                    store(mixing, each * LANES, zeros_like(mixing))
+                    for error in range(len(weights)):
+                        table, sums = weights[error, each], mixing[each * LANES :]
+                        for lane in range(LANES):
+                            sums[lane] += table[places[error, lane]]
+                drawn = _from(mixtures, member, star, mixing, load(uniform, 0), load(normal, 0))
+                store(values, 0, load(values, 0) + drawn)
+                for lane in range(min(LANES, -(-(samples - start) // members))):
+                    out[star, np.uint64(start + lane * members)] = values[lane]
 
 
 @inlined
-def _from_mixture(mixture: Floats, mixing: Floats, uniform: Any, normal: Any) -> Any:
+def _from(
+    mixtures: Mixtures, member: int, star: int, mixing: Floats, uniform: Any, normal: Any
+) -> Any:
     """Each lane takes the last component that begins below its uniform."""
+    below, means, widths = mixtures
     drawn, begins = zeros_like(mixing), zeros_like(mixing) - 1
-    for component in range(mixture.shape[1]):
+    for component in range(len(means)):
         value = ends = zeros_like(mixing)
-        for each in range(mixture.shape[2]):
-            weight = load(mixing, each * LANES)
-            ends = ends + weight * mixture[0, component, each]
-            value = value + weight * (
-                mixture[1, component, each] + normal * mixture[2, component, each]
-            )
+        for each in range(means.shape[2]):
+            weight, at = load(mixing, each * LANES), (component, member, each, star)
+            ends = ends + weight * below[at]
+            value = value + weight * (means[at] + normal * widths[at])
         drawn, begins = drawn + where_positive(uniform - begins, value - drawn), ends
     return drawn

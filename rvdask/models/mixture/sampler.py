@@ -1,7 +1,8 @@
 """A mixture ensemble's samples of catalogue rows, and how far its members disagree."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -28,23 +29,23 @@ class MixtureSampler(Sampler[MixtureNetwork]):
                 normals = torch.tensor(plan.normals, device=self.device)[..., None]
                 knots = errors.redraw.from_normals(*normals.expand(-1, -1, len(rows)))
                 inputs = encode(errors.place(*knots)).inputs
-                mixtures = [ask(member, inputs) for member in range(len(self.members))]
-                means = torch.stack([mixture.mean()[0] for mixture in mixtures])
+                mixtures = ask(inputs)
+                means = Mixture(*(part[:, 0] for part in mixtures)).mean()
                 spread = means.std(dim=0) if len(means) > 1 else means[0] * torch.nan
                 yield rows, draw(errors, plan, mixtures), {"epistemic": scale * spread}
 
-    def _ask(self, member: int, inputs: Tensor) -> Mixture:
-        """(passes, stars, inputs) -> a Mixture of (passes, stars, components)."""
-        return Mixture(*map(torch.stack, zip(*map(self.members[member], inputs), strict=True)))
+    def _ask(self, inputs: Tensor) -> Mixture:
+        """(passes, stars, inputs) -> a Mixture of (members, passes, stars, components)."""
+        return _stacked(_stacked(map(member, inputs)) for member in self.members)
 
-    def _draw(self, errors: ErrorModel, plan: Passes, mixtures: list[Mixture]) -> Tensor:
-        members, device, encoding = len(mixtures), self.device, self.about.encoding
+    def _draw(self, errors: ErrorModel, plan: Passes, mixtures: Mixture) -> Tensor:
+        members, device, encoding = len(self.members), self.device, self.about.encoding
         weights = torch.tensor(plan.weights, device=device)
         turns = torch.arange(0, self.samples, members, device=device)[:, None]
         # The members take the columns in turn, and each star begins with another.
         first = torch.from_numpy(self.rng.integers(members, size=errors.stars)).to(device)
         values = torch.empty(len(turns) * members, errors.stars, device=device)
-        for number, mixture in enumerate(mixtures):
+        for number, mixture in enumerate(map(Mixture, *mixtures)):
             columns = turns + (first + number) % members
             levels = errors.redraw.levels(columns)
             mixing = weights[0][levels[0]] + weights[1][levels[1]] + weights[2][levels[2]]
@@ -65,32 +66,37 @@ class MixtureSampler(Sampler[MixtureNetwork]):
 
         return [flattened(list(zip(m.weights, m.biases, strict=True))) for m in self.members]
 
-    def _ask_fused(self, member: int, inputs: Tensor) -> Mixture:
+    def _ask_fused(self, inputs: Tensor) -> Mixture:
         from rvdask.models.compiled.layers import padded, room_for
         from rvdask.models.mixture.fused import through_network
 
         sizes, rows = padded(self.about.sizes), inputs.movedim(-1, 0).contiguous().flatten(1)
-        outputs, room = torch.empty(self.about.sizes[-1], rows.shape[1]), room_for(sizes)
-        through_network(rows.numpy(), self._parameters[member], sizes, room, outputs.numpy())
-        return Mixture.of(outputs.unflatten(1, inputs.shape[:2]))
+        outputs = torch.empty(self.about.sizes[-1], len(self.members), *inputs.shape[:2])
+        for member, parameters in enumerate(self._parameters):
+            out = outputs.flatten(2)[:, member].numpy()
+            through_network(rows.numpy(), parameters, sizes, room_for(sizes), out)
+        return Mixture.of(outputs)
 
-    def _draw_fused(self, errors: ErrorModel, plan: Passes, mixtures: list[Mixture]) -> Tensor:
+    def _draw_fused(self, errors: ErrorModel, plan: Passes, mixtures: Mixture) -> Tensor:
         from rvdask.models.compiled.redraw import laws_of
         from rvdask.models.mixture.fused import draw_samples
 
-        encoding = self.about.encoding
-        scale = encoding.velocity_scale
-        parts = [
-            torch.stack([m.log_weights.exp().cumsum(dim=-1), scale * m.means, scale * m.widths])
-            for m in mixtures
-        ]
+        encoding, scale = self.about.encoding, self.about.encoding.velocity_scale
+        logs, means, widths = (part.movedim(-1, 0) for part in mixtures)
+        below = logs.exp()
+        for earlier, later in pairwise(below):  # Several times as fast as cumsum.
+            later += earlier
         values = np.empty((errors.stars, self.samples), np.float32)
         draw_samples(
-            torch.stack(parts).permute(3, 0, 1, 4, 2).contiguous().numpy(),
-            plan.weights,
+            (below.numpy(), (scale * means).numpy(), (scale * widths).numpy()),
+            np.ascontiguousarray(plan.weights[: 3 if plan.normals[1:].any() else 1].mT),
             laws_of(errors.on_cpu),
             int(self.rng.integers(2**63)),
             encoding.rotation_terms(errors.central()).numpy(),
             values,
         )
         return torch.from_numpy(values)
+
+
+def _stacked(mixtures: Iterable[Mixture]) -> Mixture:
+    return Mixture(*map(torch.stack, zip(*mixtures, strict=True)))
