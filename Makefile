@@ -21,7 +21,8 @@ install: .venv/installed
 
 # One that is half made, or of an old Python, is made again.
 venv:
-	@test -x $(BIN)/pip && $(BIN)/python $(NEW_ENOUGH) && exit; \
+	@$(BIN)/python $(NEW_ENOUGH) \
+	  && { test -x $(BIN)/pip || $(BIN)/python -m ensurepip --default-pip; } && exit; \
 	for python in $(PYTHON); do \
 	  "$$python" $(NEW_ENOUGH) && "$$python" -m venv --clear .venv && exit; \
 	done; \

@@ -19,7 +19,7 @@ from rvdask.posteriors.reader import open_posteriors
 from rvdask.presets import Config, load_settings
 
 STARS = 200_000
-_SHORT = {kind: {"steps": 1000} for kind in KINDS} | {"prediction": {"precision": "float32"}}
+_SHORT = {kind: {"steps": 1000} for kind in KINDS}
 _STAGES = ("train", "evaluate", "predict")
 _COMPARED_STARS = 20_000
 # Two trainings draw other random numbers, and end about 1% apart.

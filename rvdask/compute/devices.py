@@ -26,7 +26,7 @@ class Gpu:
 
 def try_gpu() -> Gpu:
     """By a small product, since torch also calls a card available that it has no code for."""
-    if not torch.version.cuda:
+    if not (torch.version.cuda or torch.version.hip):
         return Gpu(None, f"PyTorch {torch.__version__} has no CUDA. Install a build that has.")
     name = "GPU" if torch.cuda.device_count() else None
     try:

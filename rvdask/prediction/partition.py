@@ -65,7 +65,9 @@ def draw_posteriors(
     stars: pd.DataFrame, model: Model, settings: Settings, rng: np.random.Generator
 ) -> Draws:
     """Samples of each star's velocity, each with the star redrawn from its errors."""
-    values, extra = model.sampler(settings, rng, device_for(settings)).sample(stars)
+    # The client, which may have no GPU, asks with no stars to learn the columns.
+    device = device_for(settings) if len(stars) else torch.device("cpu")
+    values, extra = model.sampler(settings, rng, device).sample(stars)
     return Draws(in_steps(values), flag_stars(stars, model), extra)
 
 

@@ -14,7 +14,7 @@ from rvdask.catalogue.dataframe import select
 from rvdask.catalogue.parts import Catalogue, Share
 from rvdask.compute import overlap
 from rvdask.compute.tasks import for_each_partition
-from rvdask.config import ClusterSettings, Settings
+from rvdask.config import Settings
 from rvdask.errors import RvdaskError
 from rvdask.posteriors.flags import COUNTED, FLAG_MEANINGS, FORMAT_1_FLAGS
 from rvdask.posteriors.store import Shard, Store, stored_bytes
@@ -93,9 +93,7 @@ class _Writer:
         return self.store.write(self._shard(stars), draws.samples, table, self.carried.meanings)
 
     def write_empty(self, none: pd.DataFrame) -> None:
-        settings = self.settings.model_copy(update={"cluster": ClusterSettings(device="cpu")})
-        draws = replace(self, settings=settings).draw(none)
-        self.store.write_empty(table_of(none, draws, self.carried), self.carried.meanings)
+        self.store.write_empty(table_of(none, self.draw(none), self.carried), self.carried.meanings)
 
     def _shard(self, stars: pd.DataFrame) -> int:
         return int(stars.index[0]) // self.store.shard_stars if len(stars) else 0
