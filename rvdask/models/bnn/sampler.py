@@ -88,13 +88,20 @@ class BnnSampler(Sampler[BayesianNetwork]):
         shares = np.array_split(np.arange(count), members)
         for member, share in zip(self.rng.permutation(members), shares, strict=True):
             for batch in in_runs(share, max(1, rows_at_once // stars)):
-                columns = around.take(ring[batch[0] : batch[-1] + 1, None] + entries)
-                inputs, offset = encode(at(columns))
-                outputs.scatter_(0, columns, draw(member, inputs))
+                places = ring[batch[0] : batch[-1] + 1]
+                inputs, offset = encode(at(around.take(places[:, None] + entries)))
+                outputs[places] = draw(member, inputs)
                 if self.about.encoding.kinematic:
-                    offsets.scatter_(0, columns, offset)
-        outputs = outputs.T
+                    offsets[places] = offset
+        outputs = _in_columns(outputs, entries)
         if self.settings.prediction.kernel_noise:
             outputs = add_kernel_noise(outputs, self.about.training_draws or count, self.generator)
         outputs *= self.about.encoding.velocity_scale
-        return outputs + offsets.T if self.about.encoding.kinematic else outputs
+        return outputs + _in_columns(offsets, entries) if self.about.encoding.kinematic else outputs
+
+
+def _in_columns(ring: Tensor, entries: Tensor) -> Tensor:
+    """(places, stars) -> (stars, columns), where a star's place 0 becomes its column of entry."""
+    count, stars = ring.shape
+    turns = ring.T.contiguous().repeat(1, 2).unfold(1, count, 1)
+    return turns[torch.arange(stars, device=ring.device), count - entries]

@@ -29,7 +29,6 @@ Integers = NDArray[np.integer]
 
 UNITS = 4  # Whose sums are in registers at once.
 TILES = 64 // LANES  # That go through a layer while its weights are in the nearest cache.
-MAX_ACTIVATION = 2**13 - 1
 # Added to a float, this leaves the nearest whole number in its lowest bits.
 _ROUNDING = np.float32(1.5 * 2**23)
 
@@ -38,9 +37,14 @@ def padded(sizes: Sequence[int]) -> Integers:
     return -(-np.array(sizes) // UNITS) * UNITS
 
 
+def aligned(values: NDArray[Any]) -> NDArray[Any]:
+    """A copy in torch's memory, where no vector straddles a line of the cache."""
+    return torch.tensor(values).numpy()
+
+
 def room_for(sizes: Integers) -> Floats:
-    """Two sets of tiles, each with room for any layer. No vector straddles a line of the cache."""
-    return torch.empty(2, TILES, int(sizes.max()) * LANES).numpy()
+    """Two sets of tiles, each with room for any layer."""
+    return aligned(np.zeros((2, TILES, sizes.max() * LANES), np.float32))
 
 
 def flattened(layers: Sequence[tuple[Any, Any]]) -> Floats:
@@ -69,15 +73,18 @@ def fill(tiles: Floats, inputs: Floats, stars: Integers, rows: int) -> None:
 
 
 @inlined
-def sums(x: Any, inputs: int, weights: Any) -> Any:
-    """Those of the first UNITS units of `weights`: of floats, or of pairs of 16-bit integers."""
+def sums(x: Any, inputs: int, weights: Any, next_input: int, next_unit: int) -> Any:
+    """Those of the first UNITS units of `weights`, which has these strides.
+
+    They are of floats, or of pairs of 16-bit integers.
+    """
     a = b = c = d = zeros_like(x)
     for number in range(inputs):
-        vector = load(x, number * LANES)
-        a = a + products(vector, weights[np.uint64(number)])
-        b = b + products(vector, weights[np.uint64(number + inputs)])
-        c = c + products(vector, weights[np.uint64(number + 2 * inputs)])
-        d = d + products(vector, weights[np.uint64(number + 3 * inputs)])
+        vector, at = load(x, number * LANES), number * next_input
+        a = a + products(vector, weights[np.uint64(at)])
+        b = b + products(vector, weights[np.uint64(at + next_unit)])
+        c = c + products(vector, weights[np.uint64(at + 2 * next_unit)])
+        d = d + products(vector, weights[np.uint64(at + 3 * next_unit)])
     return as_floats(a), as_floats(b), as_floats(c), as_floats(d)
 
 
@@ -87,7 +94,7 @@ def dense(
 ) -> None:
     """A `floor` of 0 is a ReLU."""
     for unit in range(0, units, UNITS):
-        found = sums(x, inputs, parameters[at + unit * inputs :])
+        found = sums(x, inputs, parameters[at + unit * inputs :], 1, inputs)
         for each in range(UNITS):
             value = found[each] + parameters[at + units * inputs + unit + each]
             store(out, (unit + each) * LANES, at_least(value, floor))
@@ -100,18 +107,9 @@ def rounded(x: Any) -> Any:
 
 
 @inlined
-def as_pairs(x: Floats, inputs: int, pairs: Integers) -> Any:
-    """Rounds activations to 16 bits, each star's on its own scale, which it returns."""
-    largest = zeros_like(x) + 1e-20
-    for number in range(0, inputs, 2):
-        a, b = load(x, number * LANES), load(x, (number + 1) * LANES)
-        largest = at_least(at_least(at_least(a, b), at_least(0 - a, 0 - b)), largest)
-    factor = MAX_ACTIVATION / largest
-    for number in range(0, inputs, 2):
-        low = rounded(load(x, number * LANES) * factor)
-        high = rounded(load(x, (number + 1) * LANES) * factor)
-        store(pairs, number // 2 * LANES, (low & 0xFFFF) | (high << 16))
-    return largest * (1 / MAX_ACTIVATION)
+def paired(first: Any, second: Any) -> Any:
+    """The nearest whole numbers to both, in the two halves of 32 bits."""
+    return (rounded(first) & 0xFFFF) | (rounded(second) << 16)
 
 
 @inlined

@@ -34,6 +34,7 @@ _I16, _I32 = ir.IntType(16), ir.IntType(32)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
+    """Its cache heeds only its own file, so change that too when you change what it inlines."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
         return _njit(function, cache=True, **options)
@@ -126,6 +127,16 @@ def as_floats(_: Any, vector: Any) -> Any:
     return FLOATS(vector), emit
 
 
+@intrinsic
+def any_nonzero(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        lanes = builder.fcmp_unordered("!=", values[0], values[0].type(None))
+        bits = builder.bitcast(lanes, ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(FLOATS), emit
+
+
 def _define(symbol: Callable[..., Any], emit: Callable[..., Any]) -> None:
     """Teach Numba a function of two. `emit` is given the builder, and both sides as vectors."""
 
@@ -188,12 +199,6 @@ def _products(builder: Any, left: Any, right: Any) -> Any:
     return parts[0]
 
 
-def _low_halves(builder: Any, first: Any, second: Any) -> Any:
-    """The lowest 16 bits of each lane of both, in order."""
-    halves = [builder.trunc(side, ir.VectorType(_I16, LANES)) for side in (first, second)]
-    return builder.bitcast(_lanes(builder, *halves, range(2 * LANES)), first.type)
-
-
 _operator(operator.add, "fadd", "add")
 _operator(operator.sub, "fsub", "sub")
 _operator(operator.mul, "fmul", "mul")
@@ -206,7 +211,6 @@ products = _binary(_products)
 # These keep a NaN on the left.
 at_least = _binary(lambda b, x, low: b.select(b.fcmp_ordered("<", x, low), low, x))
 at_most = _binary(lambda b, x, high: b.select(b.fcmp_ordered(">", x, high), high, x))
-low_halves = _binary(_low_halves)
 where_positive = _binary(
     lambda b, x, y: b.select(b.fcmp_ordered(">", x, x.type(None)), y, x.type(None))
 )

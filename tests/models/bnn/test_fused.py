@@ -39,15 +39,30 @@ def test_integers_never_overflow(weights, stars):
     torch.testing.assert_close(drawn(member, inputs, int16=True), exact, rtol=2e-3, atol=0)
 
 
+@pytest.mark.parametrize("off", [0, 1, 7, 19, 20])
+def test_units_that_are_off_are_passed_over_without_changing_any_star(off):
+    """One star alone switches some on, and must still have them. Its neighbours keep their bits."""
+    member, inputs = network((5, 20, 20, 1)), torch.randn(48, 5, generator=torch.manual_seed(0))
+    member.log_width.fill_(-60)
+    weights, biases = member.layers(member.mean)[0]
+    weights[0, :off], biases[0, :off] = 1, -100
+    without = drawn(member, inputs, int16=True)
+    inputs[17, 0] = 200
+    found, expected = drawn(member, inputs, int16=True), drawn(member, inputs, int16=False)
+    torch.testing.assert_close(found, expected, rtol=3e-3, atol=3e-3)
+    assert (found != without).nonzero().tolist() == [[17]]
+
+
 PROGRAM = """
 import numba, numpy as np
+from rvdask.models.bnn import integers
 from rvdask.models.compiled import layers, vectors
 
 @numba.njit
 def both(x, weights, pairs, weight_pairs, out):
-    scale = layers.as_pairs(x, 8, pairs)
-    vectors.store(out, 0, layers.sums(x, 8, weights)[3])
-    exact = layers.sums(pairs, 4, weight_pairs)[3]
+    scale = integers.as_pairs(x, np.arange(8), 4, pairs)
+    vectors.store(out, 0, layers.sums(x, 8, weights, 1, 8)[3])
+    exact = layers.sums(pairs, 4, weight_pairs, 1, 4)[3]
     vectors.store(out, vectors.LANES, scale * exact)
 
 rng = np.random.default_rng(0)
