@@ -1,6 +1,7 @@
 """How good the models are, on real stars and on the mock.
 
-python -m benchmarks.models [faint] [cuts] [passes] [real] [exact] [errors] [far] [--shared FOLDER]
+python -m benchmarks.models [faint] [cuts] [passes] [precision] [real] [exact] [errors] [far]
+    [--shared FOLDER]
 """
 
 import argparse
@@ -80,6 +81,10 @@ class Bench:
 
         assert bnn
         print_precisions(bnn.model, self.shared)
+
+    def precision(self) -> None:
+        """Of the authors' ensemble."""
+        print_precisions(self.shared / "published", self.shared)
 
     def faint(self) -> None:
         """The trained models on the patches that were set aside."""
@@ -276,7 +281,9 @@ def mixture_log_density(run: RunFolder, stars: pd.DataFrame, copies: int = 16) -
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", default=["faint", "cuts", "passes", "real", "exact", "errors", "far"]
+        "parts",
+        nargs="*",
+        default=["faint", "cuts", "passes", "precision", "real", "exact", "errors", "far"],
     )
     parser.add_argument("--shared", type=Path, default=Path("../shared"))
     options = parser.parse_args()

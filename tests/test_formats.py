@@ -48,6 +48,28 @@ def test_a_finished_run_opens_with_the_same_samples_and_columns(stored, client):
     assert digests(run) == before and (run / "report.html").exists()
 
 
+def test_a_run_of_format_2_opens_whole_and_its_samples_keep_their_distances(stored, client):
+    run = stored("2")
+    before, opened = digests(run), rvdask.open_posteriors(run)
+    assert "309 stars" in verify(RunFolder.open(run))
+    np.testing.assert_array_equal(opened.samples(), xr.open_zarr(run / "posteriors.zarr")["v_los"])
+    pd.testing.assert_frame_equal(opened.table(), pd.read_parquet(run / "percentiles.parquet"))
+    # These are not stored but made again: here, of an inverted parallax and of a weak one.
+    drawn = opened.realisation(5).compute(scheduler="sync").iloc[[0, 7]]
+    np.testing.assert_allclose(
+        drawn[["v_los", "distance_drawn", "pmra_drawn", "pmdec_drawn"]],
+        [[-43.0625, 1.4079, 0.5261, -10.3859], [14.375, 3.87, 1.049, -0.8283]],
+        atol=1e-4,
+    )
+    binned = opened.with_measured().binned("v_R", R=[6, 8.2, 10])
+    assert binned["count"].to_numpy().tolist() == [812, 549]
+    assert binned["error"].to_numpy() == pytest.approx([0.9739, 1.0138], rel=1e-3)
+    run_stages(["evaluate", "predict", "report"], run, [], client=client)
+    assert digests(run) == before
+    run_stages(["predict"], run, [], client=client, overwrite=True)
+    assert rvdask.open_posteriors(run).table()["name"].equals(opened.table()["name"])
+
+
 def test_a_damaged_run_is_mended_in_its_own_format(stored, client):
     run = stored("1-finished")
     columns = list(pd.read_parquet(run / "percentiles.parquet"))

@@ -23,12 +23,7 @@ from rvdask.models.compiled.layers import (
     padded,
     room_for,
 )
-from rvdask.models.compiled.vectors import (
-    LANES,
-    compiled,
-    load,
-    store,
-)
+from rvdask.models.compiled.vectors import LANES, compiled, load, store
 from rvdask.models.noise import torch_generator
 
 _POOL = 2**20
