@@ -88,5 +88,5 @@ def main(rate: float) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rate", type=float, default=8000, help="from benchmarks.prediction")
+    parser.add_argument("--rate", type=float, default=9000, help="from benchmarks.full_catalogue")
     main(parser.parse_args().rate)

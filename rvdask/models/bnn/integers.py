@@ -2,7 +2,7 @@
 
 Each star's activations have their own step, as have each unit's weights. Neighbouring stars switch
 off many of the same units, and those that are zero for all the stars in hand are passed over.
-So the weights lie as (inputs, units), and are paired up anew for each set of tiles.
+So the weights are paired up anew for each set of tiles.
 """
 
 from itertools import pairwise
@@ -26,20 +26,20 @@ MAX_ACTIVATION = 2**13 - 1
 
 
 def in_steps(mean: Floats, width: Floats, most: Floats, sizes: Integers) -> Floats:
-    """Lays out and scales flat parameters in place, for weights no larger than `most`.
+    """Scales flat parameters in place, for weights no larger than `most`.
 
     Returns the step of each unit's weights, in the place of its bias.
     """
     steps, at = np.ones_like(mean), 0
     for inputs, units in pairwise(sizes):
         weights = slice(at, at := at + inputs * units)
-        largest = most[weights].reshape(units, inputs)
+        largest = most[weights].reshape(inputs, units)
         # A weight fits 16 bits, and their sum 32, even if each is rounded up.
         room = 2**31 / MAX_ACTIVATION - inputs - 64
-        step = np.maximum(largest.max(axis=1) / 32_000, largest.sum(axis=1) / room).clip(1e-30)
+        step = np.maximum(largest.max(axis=0) / 32_000, largest.sum(axis=0) / room).clip(1e-30)
         steps[at : (at := at + units)] = step
-        for values in (mean, width):
-            values[weights] = (values[weights].reshape(units, inputs).T / step).ravel()
+        mean[weights] /= np.tile(step, inputs)
+        width[weights] /= np.tile(step, inputs)
     return steps
 
 
@@ -65,7 +65,7 @@ def dense_in_integers(
     for tile in range(len(x)):
         scale = as_pairs(x[tile], live, count, pairs)
         for unit in range(0, units, UNITS):
-            found = sums(pairs, count, weight_pairs[unit:], units, 1)
+            found = sums(pairs, count, weight_pairs[unit:], units)
             for each in range(UNITS):
                 bias = np.uint64(biases + unit + each)
                 value = found[each] * (scale * steps[bias]) + drawn[bias]

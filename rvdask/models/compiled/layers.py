@@ -1,6 +1,6 @@
 """A dense layer for a tile of LANES stars, whose activations are flat: a vector for each unit.
 
-A network's parameters are flat too. Each layer has its weights, (units, inputs), then its biases.
+A network's parameters are flat too. Each layer has its weights, (inputs, units), then its biases.
 Sizes are padded with zeros to a multiple of UNITS.
 """
 
@@ -53,7 +53,7 @@ def flattened(layers: Sequence[tuple[Any, Any]]) -> Floats:
     for weights, biases in layers:
         more_inputs, more_units = padded(weights.shape) - weights.shape
         parts += [
-            np.pad(weights.detach().numpy().T, ((0, more_units), (0, more_inputs))).ravel(),
+            np.pad(weights.detach().numpy(), ((0, more_inputs), (0, more_units))).ravel(),
             np.pad(biases.detach().numpy().ravel(), (0, more_units)),
         ]
     return np.concatenate(parts)
@@ -73,18 +73,15 @@ def fill(tiles: Floats, inputs: Floats, stars: Integers, rows: int) -> None:
 
 
 @inlined
-def sums(x: Any, inputs: int, weights: Any, next_input: int, next_unit: int) -> Any:
-    """Those of the first UNITS units of `weights`, which has these strides.
-
-    They are of floats, or of pairs of 16-bit integers.
-    """
+def sums(x: Any, inputs: int, weights: Any, units: int) -> Any:
+    """Those of the first UNITS units of `weights`: of floats, or of pairs of 16-bit integers."""
     a = b = c = d = zeros_like(x)
     for number in range(inputs):
-        vector, at = load(x, number * LANES), number * next_input
+        vector, at = load(x, number * LANES), number * units
         a = a + products(vector, weights[np.uint64(at)])
-        b = b + products(vector, weights[np.uint64(at + next_unit)])
-        c = c + products(vector, weights[np.uint64(at + 2 * next_unit)])
-        d = d + products(vector, weights[np.uint64(at + 3 * next_unit)])
+        b = b + products(vector, weights[np.uint64(at + 1)])
+        c = c + products(vector, weights[np.uint64(at + 2)])
+        d = d + products(vector, weights[np.uint64(at + 3)])
     return as_floats(a), as_floats(b), as_floats(c), as_floats(d)
 
 
@@ -94,7 +91,7 @@ def dense(
 ) -> None:
     """A `floor` of 0 is a ReLU."""
     for unit in range(0, units, UNITS):
-        found = sums(x, inputs, parameters[at + unit * inputs :], 1, inputs)
+        found = sums(x, inputs, parameters[at + unit :], units)
         for each in range(UNITS):
             value = found[each] + parameters[at + units * inputs + unit + each]
             store(out, (unit + each) * LANES, at_least(value, floor))

@@ -39,6 +39,13 @@ def test_integers_never_overflow(weights, stars):
     torch.testing.assert_close(drawn(member, inputs, int16=True), exact, rtol=2e-3, atol=0)
 
 
+def test_both_precisions_draw_the_same_weights():
+    member, inputs = network((5, 32, 20, 1)), torch.randn(300, 5, generator=torch.manual_seed(0))
+    member.log_width.fill_(-1)
+    exact = drawn(member, inputs, int16=False)
+    assert (drawn(member, inputs, int16=True) - exact).abs().max() < 3e-3 * exact.abs().max()
+
+
 @pytest.mark.parametrize("off", [0, 1, 7, 19, 20])
 def test_units_that_are_off_are_passed_over_without_changing_any_star(off):
     """One star alone switches some on, and must still have them. Its neighbours keep their bits."""
@@ -61,16 +68,16 @@ from rvdask.models.compiled import layers, vectors
 @numba.njit
 def both(x, weights, pairs, weight_pairs, out):
     scale = integers.as_pairs(x, np.arange(8), 4, pairs)
-    vectors.store(out, 0, layers.sums(x, 8, weights, 1, 8)[3])
-    exact = layers.sums(pairs, 4, weight_pairs, 1, 4)[3]
+    vectors.store(out, 0, layers.sums(x, 8, weights, 4)[3])
+    exact = layers.sums(pairs, 4, weight_pairs, 4)[3]
     vectors.store(out, vectors.LANES, scale * exact)
 
 rng = np.random.default_rng(0)
 x = rng.standard_normal((8, vectors.LANES), np.float32)
 weights = rng.integers(-9999, 9999, (4, 8), np.int16)
 out = np.empty((2, vectors.LANES), np.float32)
-arguments = x.ravel(), weights.astype(np.float32).ravel(), np.zeros(x.size, np.int32)
-arguments += weights.view(np.int32).ravel(), out.ravel()
+arguments = x.ravel(), weights.T.astype(np.float32).ravel(), np.zeros(x.size, np.int32)
+arguments += weights.view(np.int32).T.ravel(), out.ravel()
 both.compile(tuple(map(numba.typeof, arguments)))
 if {runs}:
     both(*arguments)
