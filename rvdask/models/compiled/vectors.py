@@ -5,8 +5,11 @@ processor has, be it AVX-512, AVX2, SSE or NEON. Numba's cache is kept apart by 
 a disk that unlike machines share gives none an instruction that it lacks.
 """
 
+import hashlib
 import operator
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -33,8 +36,19 @@ _njit: Any = numba.njit
 _I16, _I32 = ir.IntType(16), ir.IntType(32)
 
 
+@cache
+def _digest_of_sources() -> str:
+    package = Path(__file__).parents[2]
+    files = sorted(
+        file for name in ("models", "astrometry") for file in package.glob(f"{name}/**/[!.]*.py")
+    )
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:12]
+
+
 def compiled(function: Callable[..., Any]) -> Any:
-    """Its cache heeds only its own file, so change that too when you change what it inlines."""
+    # Numba's cache heeds only the function's own file. After an upgrade that changed what it
+    # inlines, old code would run on new arrays. So its name there depends on the rest as well.
+    function.__qualname__ += f"_{_digest_of_sources()}"
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
         return _njit(function, cache=True, **options)

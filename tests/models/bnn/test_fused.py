@@ -1,13 +1,16 @@
 import os
 import platform
 import re
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
+import rvdask
 from rvdask.models.bnn.fused import FusedDraws
 from tests.stars import network
 
@@ -104,3 +107,19 @@ def test_each_target_gets_its_own_instructions_and_the_same_sums(features, needs
         [sys.executable, "-c", program], env=os.environ | target, text=True
     )
     assert re.search(present, assembly) and not re.search(absent, assembly)
+
+
+def test_an_upgrade_of_inlined_code_is_not_hidden_by_numbas_cache(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__", "bundled")
+    copy = shutil.copytree(Path(rvdask.__file__).parent, tmp_path / "rvdask", ignore=ignored)
+    head, folder = "from rvdask.models.compiled.vectors import *\n", copy / "models"
+    (folder / "outer.py").write_text(
+        f"{head}from .inner import value\n@compiled\ndef outer(): return value()"
+    )
+    program = "from rvdask.models.outer import outer as f; print(f(), len(f.stats.cache_hits))"
+
+    def run(value):
+        (folder / "inner.py").write_text(f"{head}@inlined\ndef value(): return {value}")
+        return subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+
+    assert [run(value).split() for value in (1, 1, 22)] == [["1", "0"], ["1", "1"], ["22", "0"]]
