@@ -9,7 +9,6 @@ Usage: python -m tests.drills.dachs NEW_FOLDER
 import os
 import re
 import shutil
-import signal
 import socket
 import subprocess
 import sys
@@ -113,7 +112,7 @@ def dachs(tables, folder):
 
 def stop(process):
     """PostgreSQL's helpers lead sessions of their own, so it must end them itself."""
-    process.send_signal(signal.SIGINT)
+    process.terminate()  # A drill that is started in the background is deaf to SIGINT.
     try:
         process.wait(30)
     finally:
