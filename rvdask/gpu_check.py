@@ -22,7 +22,7 @@ STARS = 200_000
 _SHORT = {kind: {"steps": 1000} for kind in KINDS}
 _STAGES = ("train", "evaluate", "predict")
 _COMPARED_STARS = 20_000
-# Two trainings draw other random numbers, and end about 1% apart.
+# Two trainings draw other random numbers, and end well within 1% of each other.
 _MAX_CRPS_CHANGE = 0.05
 _MAX_RANK_GAP = 2.5  # Over the root of the number of stars. Chance exceeds it once in 100,000.
 
