@@ -1,14 +1,12 @@
 """Which workers a cluster has, waiting for them, and whether they can do this run's work."""
 
 import asyncio
-import hashlib
 import logging
 import time
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -19,6 +17,7 @@ from upath import UPath
 
 import rvdask
 from rvdask.compute.progress import duration, say
+from rvdask.compute.source import source_digest
 from rvdask.errors import RvdaskError
 from rvdask.runs.lock import own_claim
 from rvdask.runs.storage import TEMPORARY, write_bytes
@@ -136,10 +135,7 @@ def wait_for_leftovers(client: Client) -> None:
 @cache
 def build() -> str:
     """The version and a digest of the source, since two commits can have the same version."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(rvdask.__file__).parent.rglob("[!.]*.py")):
-        digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return f"{rvdask.__version__} (source {digest.hexdigest()[:8]})"
+    return f"{rvdask.__version__} (source {source_digest()[:8]})"
 
 
 @cache

@@ -5,11 +5,8 @@ processor has, be it AVX-512, AVX2, SSE or NEON. Numba's cache is kept apart by 
 a disk that unlike machines share gives none an instruction that it lacks.
 """
 
-import hashlib
 import operator
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -18,6 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from rvdask.compute.source import source_digest
 
 _TARGET = vars(numba.config)["CPU_FEATURES"]
 FEATURES = frozenset((get_host_cpu_features() if _TARGET is None else _TARGET).split(","))
@@ -36,19 +35,10 @@ _njit: Any = numba.njit
 _I16, _I32 = ir.IntType(16), ir.IntType(32)
 
 
-@cache
-def _digest_of_sources() -> str:
-    package = Path(__file__).parents[2]
-    files = sorted(
-        file for name in ("models", "astrometry") for file in package.glob(f"{name}/**/[!.]*.py")
-    )
-    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:12]
-
-
 def compiled(function: Callable[..., Any]) -> Any:
     # Numba's cache heeds only the function's own file. After an upgrade that changed what it
     # inlines, old code would run on new arrays. So its name there depends on the rest as well.
-    function.__qualname__ += f"_{_digest_of_sources()}"
+    function.__qualname__ += f"_{source_digest()[:12]}"
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
         return _njit(function, cache=True, **options)

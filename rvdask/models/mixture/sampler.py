@@ -72,9 +72,10 @@ class MixtureSampler(Sampler[MixtureNetwork]):
 
         sizes, rows = padded(self.about.sizes), inputs.movedim(-1, 0).contiguous().flatten(1)
         outputs = torch.empty(self.about.sizes[-1], len(self.members), *inputs.shape[:2])
+        room = room_for(sizes)
         for member, parameters in enumerate(self._parameters):
             out = outputs.flatten(2)[:, member].numpy()
-            through_network(rows.numpy(), parameters, sizes, room_for(sizes), out)
+            through_network(rows.numpy(), parameters, sizes, room, out)
         return Mixture.of(outputs)
 
     def _draw_fused(self, errors: ErrorModel, plan: Passes, mixtures: Mixture) -> Tensor:
